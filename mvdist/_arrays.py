@@ -1,0 +1,124 @@
+"""Turning what callers pass into checked arrays."""
+
+import math
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+MAX_DIMENSION = 25_000  # a dense matrix and its factor then take 10 GB
+
+
+class Frozen:
+    """Base of the public objects. They fill `self.__dict__` once, in `__init__`."""
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError(f"{type(self).__name__} is immutable; make a new one to change {name!r}")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        raise AttributeError(f"{type(self).__name__} is immutable; {name!r} cannot be deleted")
+
+
+def view_floats(name: str, value: object) -> Floats:
+    """`value` as float64. It may be the caller's own array, so it must be neither written nor kept."""
+    if isinstance(value, np.ma.MaskedArray):
+        value = value.astype(float).filled(np.nan)
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if array.dtype.kind in "fiub":
+        return array.astype(np.float64, copy=False)
+    if array.dtype.kind == "O" and not any(x is None or isinstance(x, str | bytes) for x in array.flat):
+        try:
+            return array.astype(np.float64)
+        except (TypeError, ValueError, OverflowError):
+            pass
+    found = type(value).__name__ + (f" of {array.dtype}" if array.ndim else "")
+    raise TypeError(f"{name} must hold real numbers; found {found}")
+
+
+def as_floats(name: str, value: object) -> Floats:
+    """A read-only, contiguous float64 copy."""
+    return read_only(np.array(view_floats(name, value), order="C"))
+
+
+def as_finite(name: str, value: object) -> Floats:
+    array = as_floats(name, value)
+    require_finite(name, array)
+    return array
+
+
+def as_number(name: str, value: object) -> float:
+    array = view_floats(name, value)
+    if array.ndim:
+        raise ValueError(f"{name} must be one number; found shape {array.shape}")
+    return float(array)
+
+
+def read_only(array: Floats) -> Floats:
+    array.flags.writeable = False
+    return array
+
+
+def require_finite(name: str, array: Floats) -> None:
+    finite = np.isfinite(array)
+    if not finite.all():
+        index = first(~finite)
+        raise ValueError(f"{name} must be finite; found {array[index]}{located(index)}")
+
+
+def first(mask: Mask) -> tuple[int, ...]:
+    """The index of the first true element."""
+    return tuple(int(i) for i in np.unravel_index(np.argmax(mask), np.shape(mask)))
+
+
+def located(index: tuple[int, ...]) -> str:
+    return f" at index {list(index)}" if index else ""
+
+
+def require_dimension(name: str, dim: int) -> None:
+    if not 1 <= dim <= MAX_DIMENSION:
+        raise ValueError(f"{name} has {dim:,} dimensions; mvdist takes 1 to {MAX_DIMENSION:,}")
+
+
+def broadcast(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """The common batch shape of the named arguments."""
+    distinct = {shape for shape in shapes.values() if shape}
+    if len(distinct) <= 1:
+        return distinct.pop() if distinct else ()
+    try:
+        return np.broadcast_shapes(*distinct)
+    except ValueError:
+        found = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+        raise ValueError(f"the leading axes must broadcast together; found {found}") from None
+
+
+def batch_rows(array: NDArray[Any], core: int, batch: tuple[int, ...], rows: range) -> NDArray[Any]:
+    """Those rows of `array` once its leading axes are broadcast to `batch` and flattened.
+
+    The last `core` axes are kept. Only the rows asked for are ever made.
+    """
+    own, item = array.shape[: array.ndim - core], array.shape[array.ndim - core :]
+    size = math.prod(own)
+    flat = array.reshape(size, *item)
+    if size == math.prod(batch):
+        return flat[rows.start : rows.stop]
+    if size == 1:
+        return flat.repeat(len(rows), axis=0)
+    return flat[np.broadcast_to(np.arange(size).reshape(own), batch).flat[rows.start : rows.stop]]
+
+
+def plain(array: NDArray[Any]) -> Any:
+    """A Python scalar in place of an array without axes."""
+    return array if array.ndim else array.item()
+
+
+def brief(array: Floats) -> str:
+    """An array as it stands in a repr."""
+    text = np.array2string(array, separator=", ", threshold=25, edgeitems=2)
+    return " ".join(text.split())

@@ -1,0 +1,199 @@
+"""What mvnormal and mvt share: their parameters' checks, SciPy's methods, and the cdf."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mvdist import _engine
+from mvdist._arrays import (
+    Floats,
+    Indices,
+    as_finite,
+    broadcast,
+    first,
+    located,
+    read_only,
+    require_dimension,
+    view_floats,
+)
+from mvdist._distributions.density import Density
+from mvdist._distributions.probabilities import Probabilities
+from mvdist._distributions.problems import box_problem
+from mvdist._forms.law import Law
+from mvdist._forms.shape import Shape
+from mvdist._options import Keywords, generator, parse
+from mvdist._regions.linear import check_last_axis, check_limits
+
+_ONLY = np.zeros((), np.intp)
+_BELOW, _ABOVE = np.array(-np.inf), np.array(np.inf)
+
+
+class Elliptical(Probabilities):
+    _law: Law
+    dim: int
+    allow_singular: bool
+    _seed: Any
+
+    def _set_up(
+        self, names: tuple[str, str], loc: Any, matrix: Any, df: float, allow_singular: bool, seed: Any,
+        noncentrality: Any = None,
+    ) -> tuple[Floats, Floats, Floats | None]:  # fmt: skip
+        """Check and store the parameters. Returns the location, matrix and noncentrality as users see them."""
+        if not isinstance(allow_singular, bool | np.bool_ | int):
+            raise TypeError(f"allow_singular must be True or False; found {allow_singular!r}")
+        centre = as_finite(names[0], 0.0 if loc is None else loc)
+        delta = None if noncentrality is None else as_finite("noncentrality", noncentrality)
+        dim = next((v.shape[-1] for v in (centre, delta) if v is not None and v.ndim), None)
+        if dim is not None:
+            require_dimension(names[0] if centre.ndim else "noncentrality", dim)
+        if any(
+            base.__name__ == "Covariance" for base in type(matrix).__mro__
+        ):  # without importing scipy.stats
+            matrix = matrix.covariance
+        shape = Shape.check(names[1], matrix, dim)
+        dim = shape.dim
+        check_last_axis(names[0], centre, dim, f"the size of {names[1]}")
+        if not allow_singular and shape.singular:
+            index = first(shape.rank.reshape(shape.batch) < dim)
+            found = f"rank {shape.rank.reshape(shape.batch)[index]} of {dim}{located(index)}"
+            raise np.linalg.LinAlgError(f"{names[1]} is singular, with {found}; pass allow_singular=True")
+        centre = inner = centre if centre.ndim else read_only(np.full(dim, centre))
+        if delta is not None:
+            if delta.shape not in ((), (dim,)):
+                raise ValueError(f"noncentrality must be a vector of length {dim}; found shape {delta.shape}")
+            delta = read_only(np.full(dim, delta))
+            if df == math.inf:
+                inner = centre + delta
+            elif delta.any():
+                shape = replace(shape, noncentrality=delta)
+        batch = broadcast(**{names[0]: centre.shape[:-1], names[1]: shape.batch})
+        which = np.arange(len(shape.matrix)).reshape(shape.batch) if shape.batch else _ONLY
+        law = Law(inner, shape, which, df, batch)
+        self.__dict__.update(_law=law, dim=dim, allow_singular=bool(allow_singular), _seed=seed)
+        if seed is not None:
+            self.__dict__["_generator"] = generator("seed", seed)
+        return centre, shape.matrix.reshape(*shape.batch, dim, dim), delta
+
+    def cdf(self, x: ArrayLike, *, lower_limit: ArrayLike | None = None, **options: Unpack[Keywords]) -> Any:
+        """P(every X[i] ≤ x[i]), or P(lower_limit ≤ X ≤ x).
+
+        Parameters
+        ----------
+        x, lower_limit : array_like, shape (..., d)
+            The last axis is the dimension; in one dimension it may be left out.
+        **options
+            As for `integrate`. ``complement=True`` gives ``1 - cdf`` without cancellation.
+
+        Examples
+        --------
+        >>> from mvdist import mvnormal
+        >>> mvnormal(cov=[[1, 0.5], [0.5, 1]]).cdf([[0, 0], [1, 2]]).round(6)
+        array([0.333333, 0.831861])
+        """
+        return self._between(lower_limit, x, False, options)
+
+    def logcdf(
+        self, x: ArrayLike, *, lower_limit: ArrayLike | None = None, **options: Unpack[Keywords]
+    ) -> Any:
+        """The log of `cdf`, accurate after `cdf` underflows."""
+        return self._between(lower_limit, x, True, options)
+
+    def sf(self, x: ArrayLike, **options: Unpack[Keywords]) -> Any:
+        """P(every X[i] > x[i]). For ``1 - cdf``, pass ``complement=True`` to `cdf` instead."""
+        return self._above(x, False, options)
+
+    def logsf(self, x: ArrayLike, **options: Unpack[Keywords]) -> Any:
+        """The log of `sf`, accurate after `sf` underflows."""
+        return self._above(x, True, options)
+
+    def _between(self, lower_limit: ArrayLike | None, x: ArrayLike, log: bool, options: Keywords) -> Any:
+        lower, upper = (
+            _BELOW if lower_limit is None else self._points("lower_limit", lower_limit),
+            self._points("x", x),
+        )
+        problem = box_problem(self._law, lower, upper, ("lower_limit", "x"))
+        if lower_limit is not None:
+            check_limits(lower, upper, ("lower_limit", "x"))
+        return _engine.probability(problem, parse(options), log)
+
+    def _above(self, x: ArrayLike, log: bool, options: Keywords) -> Any:
+        lower = self._points("x", x)
+        if self._law.shape.singular:  # a constant coordinate is not above its own value
+            lower = np.where(self._law.shape.sd[self._law.which] > 0, lower, np.nextafter(lower, np.inf))
+        return _engine.probability(box_problem(self._law, lower, _ABOVE, ("x", "upper")), parse(options), log)
+
+    def _points(self, name: str, value: ArrayLike) -> Floats:
+        points = view_floats(name, value)
+        if self.dim == 1 and points.shape[-1:] != (1,):
+            return points[..., None]
+        check_last_axis(name, points, self.dim, "the distribution's dimension")
+        return points
+
+    @cached_property
+    def _density(self) -> Density:
+        return Density(self._law)
+
+    def logpdf(self, x: ArrayLike) -> Any:
+        """The log density at each point. Axes of length one are dropped, as in SciPy."""
+        points = self._points("x", x)
+        broadcast(x=points.shape[:-1], distribution=self._law.batch)
+        with np.errstate(all="ignore"):
+            return self._density.log_pdf(np.atleast_1d(points)).squeeze()[()]
+
+    def pdf(self, x: ArrayLike) -> Any:
+        """The density at each point. A singular law has it on its own subspace, and 0 elsewhere."""
+        with np.errstate(all="ignore"):
+            return np.exp(self.logpdf(x))
+
+    def entropy(self) -> Any:
+        """The differential entropy, in nats."""
+        with np.errstate(all="ignore"):
+            return self._density.entropy()[()]
+
+    @cached_property
+    def _generator(self) -> np.random.Generator:
+        return np.random.default_rng()
+
+    def rvs(
+        self, size: int | tuple[int, ...] | None = 1, random_state: Any = None, *, rng: Any = None
+    ) -> Any:
+        """Draw an array of shape ``size + batch + (dim,)``. Axes of length one are dropped, as in SciPy.
+
+        `rng`, or `random_state`, overrules the distribution's `seed`.
+        """
+        if rng is not None and random_state is not None:
+            raise TypeError("rng was given twice, once as random_state; pass only one")
+        seed = random_state if rng is None else rng
+        source, law = self._generator if seed is None else generator("rng", seed), self._law
+        counts = np.atleast_1d(1 if size is None else size)
+        if counts.ndim > 1 or (counts.size and counts.dtype.kind not in "iu"):
+            raise TypeError(f"size must be an integer or a tuple of integers; found {size!r}")
+        if (counts < 0).any():
+            raise ValueError(f"size must not be negative; found {size!r}")
+        leading, root = (*counts.tolist(), *law.batch), law.shape.root[law.which]
+        normal = source.standard_normal((*leading, root.shape[-1]))
+        draws = normal @ root.T if root.ndim == 2 else (root @ normal[..., None])[..., 0]
+        if law.noncentrality is not None:
+            draws += law.noncentrality
+        if law.df < math.inf:
+            with np.errstate(all="ignore"):
+                scale = np.sqrt(source.chisquare(law.df, (*leading, 1)) / law.df)
+                np.divide(draws, scale, out=draws, where=draws != 0)
+        return (draws + law.loc).squeeze()[()]
+
+    def _selection(self, dimensions: ArrayLike) -> Indices:
+        chosen = np.atleast_1d(dimensions)
+        if chosen.ndim != 1 or not chosen.size or chosen.dtype.kind not in "iu":
+            raise ValueError(f"dimensions must be an integer or a list of integers; found {dimensions!r}")
+        if ((chosen < -self.dim) | (chosen >= self.dim)).any():
+            raise ValueError(
+                f"dimensions must lie between {-self.dim} and {self.dim - 1}; found {dimensions!r}"
+            )
+        indices: Indices = chosen.astype(np.intp) % self.dim
+        if len(np.unique(indices)) < len(indices):
+            raise ValueError(f"dimensions must be distinct; found {dimensions!r}")
+        return indices

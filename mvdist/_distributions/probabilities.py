@@ -1,0 +1,93 @@
+"""The region methods that every vector law has."""
+
+from typing import TYPE_CHECKING, Any, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mvdist import _engine
+from mvdist._arrays import Frozen, first, located, view_floats
+from mvdist._distributions.problems import box_problem, region_problem
+from mvdist._forms.law import Law
+from mvdist._options import Keywords, parse
+from mvdist._regions.linear import Box, Polytope, check_last_axis
+from mvdist._result import Result
+
+
+class Probabilities(Frozen):
+    if TYPE_CHECKING:
+
+        @property
+        def _law(self) -> Law: ...
+
+    def integrate(self, region: Box | Polytope, **options: Unpack[Keywords]) -> Result:
+        """The probability of a region, with its error.
+
+        Parameters
+        ----------
+        region : Box, Polytope or Ellipsoid
+            Its leading axes broadcast with those of the distribution.
+        method : str, default "auto"
+            Or force "directions", "binning", "crude", "lattice", "orthoscheme", "quadrature" or "contour".
+        complement : bool, default False
+            The probability of being outside the region, accurate when it is tiny.
+        atol, rtol : float, optional
+            Stop at ``error <= max(atol, rtol * value)``. If one is given, the other is 0. With neither,
+            the aim is an error under 1e-5 and under 0.1% of the value.
+        max_evals : int, optional
+            A cap on integrand evaluations for each problem.
+        n_points, n_replicates : int, optional
+            A run of fixed size with no tolerance. A rule may round `n_points` up.
+        rng : default 0
+            Anything `numpy.random.default_rng` takes. None draws fresh entropy.
+        workers : int, map-like callable or Executor, optional
+            By default, threads where the job is large enough. It never changes a bit of the answer.
+        progress : bool, default False
+            Show a tqdm bar.
+
+        Returns
+        -------
+        Result
+
+        Warns
+        -----
+        AccuracyWarning
+            If the tolerance was missed or, with none given, the error is over 1e-3 or 1% of the value.
+
+        Notes
+        -----
+        SciPy's spellings `abseps`, `releps`, `maxpts` and `random_state` are accepted too.
+
+        Examples
+        --------
+        >>> from mvdist import Box, mvnormal
+        >>> result = mvnormal(cov=[[1, 0.5], [0.5, 1]]).integrate(Box(-8, 8), complement=True)
+        >>> print(f"{result.value:.6e}", result.converged)
+        2.488380e-15 True
+        """
+        return _engine.estimate(region_problem(self._law, region), parse(options))
+
+    def prob_box(
+        self, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf, **options: Unpack[Keywords]
+    ) -> Any:
+        """P(lower ≤ X ≤ upper). The limits are those of `Box`, and the options those of `integrate`."""
+        return self._probability(Box(lower, upper), options)
+
+    def orthant(self, signs: ArrayLike | None = None, **options: Unpack[Keywords]) -> Any:
+        """P(every signs[i] X[i] ≥ 0). The signs are 1 or -1, and all 1 by default."""
+        given = view_floats("signs", 1 if signs is None else signs)
+        check_last_axis("signs", given, self._law.dim, "the distribution's dimension")
+        if (np.abs(given) != 1).any():
+            index = first(np.abs(given) != 1)
+            raise ValueError(f"signs must be 1 or -1; found {given[index]}{located(index)}")
+        problem = box_problem(self._law, np.where(given > 0, 0, -np.inf), np.where(given > 0, np.inf, 0))
+        return _engine.probability(problem, parse(options), log=False)
+
+    def prob_polytope(
+        self, A: ArrayLike, b: ArrayLike, *, lower: ArrayLike = -np.inf, **options: Unpack[Keywords]
+    ) -> Any:
+        """P(lower ≤ A X ≤ b). The arguments are those of `Polytope`, and the options those of `integrate`."""
+        return self._probability(Polytope(A, b, lower=lower), options)
+
+    def _probability(self, region: object, options: Keywords) -> Any:
+        return _engine.probability(region_problem(self._law, region), parse(options), log=False)

@@ -1,0 +1,33 @@
+"""Checking that a region suits a law, and handing both to the engine."""
+
+from functools import partial
+
+from mvdist._arrays import Floats, broadcast
+from mvdist._engine import Problem
+from mvdist._forms.law import Law
+from mvdist._forms.linear import reduce_box, reduce_polytope
+from mvdist._regions.linear import Box, Polytope, check_last_axis
+
+
+def box_problem(
+    law: Law, lower: Floats, upper: Floats, names: tuple[str, str] = ("lower", "upper")
+) -> Problem:
+    check_last_axis(names[0], lower, law.dim, "the distribution's dimension")
+    check_last_axis(names[1], upper, law.dim, "the distribution's dimension")
+    batch = broadcast(distribution=law.batch, **{names[0]: lower.shape[:-1], names[1]: upper.shape[:-1]})
+    return Problem(law, reduce_box, _limits(lower, upper), batch, law.dim)
+
+
+def _limits(lower: Floats, upper: Floats) -> tuple[tuple[Floats, int], ...]:
+    return (lower if lower.ndim else lower[None], 1), (upper if upper.ndim else upper[None], 1)
+
+
+def region_problem(law: Law, region: object) -> Problem:
+    if isinstance(region, Box):
+        return box_problem(law, region.lower, region.upper)
+    if isinstance(region, Polytope):
+        check_last_axis("A", region.A, law.dim, "the distribution's dimension")
+        batch = broadcast(distribution=law.batch, b=region.b.shape[:-1], lower=region.lower.shape[:-1])
+        reduce = partial(reduce_polytope, matrix=region.A)
+        return Problem(law, reduce, _limits(region.lower, region.b), batch, len(region.A))
+    raise TypeError(f"region must be a Box, a Polytope or an Ellipsoid; found {type(region).__name__}")

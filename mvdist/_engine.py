@@ -1,0 +1,116 @@
+"""The one way through: a law and a region, cut into slices of rows, reduced, solved and judged."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mvdist._arrays import Floats, batch_rows, plain
+from mvdist._forms.law import Law
+from mvdist._forms.reduction import Reduction
+from mvdist._methods import choose, workers
+from mvdist._methods.estimates import Estimates
+from mvdist._options import Options
+from mvdist._result import Result
+from mvdist._shortfall import Shortfall
+
+T = TypeVar("T")
+
+SLICE_NUMBERS = 2**20  # the numbers that a slice's working arrays may hold, each
+SLICE_ROWS = 2**14
+
+
+@dataclass(frozen=True, slots=True)
+class Problem:
+    """A batch of regions under a batch of laws."""
+
+    law: Law
+    reduce: Callable[..., Reduction[Any]]  # of a law with n rows, and n rows of each array; it must pickle
+    arrays: tuple[tuple[Floats, int], ...]  # each with the number of its last axes that are not batch axes
+    batch: tuple[int, ...]
+    faces: int | None  # None for an ellipsoid
+
+
+class _Slices(Sequence[tuple[Any, ...]]):
+    """The arguments for each slice of a problem's rows, made only when they are asked for."""
+
+    def __init__(self, problem: Problem, step: int, options: Options) -> None:
+        self.problem, self.options = problem, options
+        self.starts = range(0, math.prod(problem.batch), step)
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def rows(self, index: int) -> range:
+        start = self.starts[index]
+        return range(start, min(start + self.starts.step, self.starts.stop))
+
+    def __getitem__(self, index: Any) -> Any:
+        problem, rows = self.problem, self.rows(index)
+        arrays = [batch_rows(array, core, problem.batch, rows) for array, core in problem.arrays]
+        return problem.law.rows(problem.batch, rows), problem.reduce, arrays, self.options
+
+
+def in_slices(function: Callable[..., T], problem: Problem, options: Options) -> Iterator[tuple[slice, T]]:
+    """`function(law, reduce, arrays, options)` for each slice, with the rows that it stands for.
+
+    Workers share the slices if there are enough of them, and else the work within each.
+    """
+    count, dim = math.prod(problem.batch), problem.law.dim
+    cost = choose.rough_cost(problem.faces, dim, options)
+    size = dim * (dim if problem.faces is None else max(problem.faces, 1))
+    step = max(1, min(SLICE_NUMBERS // size, SLICE_ROWS, int(choose.SLICE_WORK / cost)))
+    ways = workers.width(options, cost * count) if count > 3 else 1
+    if ways > 1 or (options.progress and count > 3):
+        step = min(step, -(-count // (ways if workers.is_remote(options) else 4 * ways)))
+    if count <= step or ways == 1 and not options.progress:
+        tasks = _Slices(problem, step, options)
+        results = (function(*tasks[index]) for index in range(len(tasks)))
+    else:
+        tasks = _Slices(problem, step, options.serial())
+        results = workers.stream(function, tasks, options, cost * count)
+    for index, result in enumerate(results):
+        rows = tasks.rows(index)
+        yield slice(rows.start, rows.stop), result
+
+
+def solve(
+    law: Law, reduce: Callable[..., Reduction[Any]], arrays: list[Floats], options: Options
+) -> Estimates:
+    reduction = reduce(law, *arrays)
+    if len(reduction.parts) == 1 and len(reduction.parts[0][0]) == len(reduction.known):
+        return choose.integrate(reduction.parts[0][1], options)
+    known = 1 - reduction.known if options.complement else reduction.known
+    estimates = Estimates.known("quadrature" if options.method == "auto" else options.method, known)
+    for rows, form in reduction.parts:
+        estimates.put(rows, choose.integrate(form, options))
+    return estimates
+
+
+def _solved(problem: Problem, options: Options) -> Iterator[tuple[slice, Estimates]]:
+    choose.check_method(problem.faces is None, options)
+    shortfall = Shortfall(options)
+    with workers.progress(options):
+        for rows, estimates in in_slices(solve, problem, options):
+            shortfall.add(estimates)
+            yield rows, estimates
+    shortfall.warn()
+
+
+def estimate(problem: Problem, options: Options) -> Result:
+    table = np.empty((7, math.prod(problem.batch)))
+    with np.errstate(all="ignore"):
+        for rows, part in _solved(problem, options):
+            table[:, rows] = part.table
+        return Estimates(table).result(problem.batch, options)
+
+
+def probability(problem: Problem, options: Options, log: bool) -> Any:
+    """The value or its log alone, without holding the other fields of a large batch."""
+    values = np.empty(math.prod(problem.batch))
+    with np.errstate(all="ignore"):
+        for rows, part in _solved(problem, options):
+            values[rows] = part.log_value if log else part.value
+    return plain(values.reshape(problem.batch))

@@ -1,0 +1,1 @@
+"""The two standard forms, slabs and quadrics, and the reductions to them."""

@@ -1,0 +1,80 @@
+"""The geometry of a stack of slab problems: the angles between their faces."""
+
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from mvdist._arrays import Floats, Indices
+from mvdist._kernels import matrices
+from mvdist._kernels.interrupt import detached
+
+_EPSILON = float(np.finfo(float).eps)
+_KEEP_CORRELATIONS = 2000  # faces; a larger matrix is made anew, not held beside its factor
+
+
+def factorise(matrix: Floats, sd: Floats, tolerance: float | None = None) -> tuple[Floats, Indices]:
+    """Square factors of the correlation matrices, and their ranks."""
+    dim = matrix.shape[-1]
+    smallest = min(dim, 8) * dim * _EPSILON if tolerance is None else tolerance
+
+    def work() -> tuple[Floats, Indices]:
+        unit = matrices.correlations(matrix, sd)
+        return unit, matrices.cholesky(unit, smallest)
+
+    return detached(work, len(matrix) * (dim**3 / 3 + 1e3))
+
+
+class Faces:
+    """K sets of m faces, each of the same rank.
+
+    They are given by a covariance `matrix` (K, m, m) and the roots `sd` of its diagonal, by unit
+    `normals` (K, m, rank), or by both. Whichever is missing is made when it is first needed.
+    """
+
+    def __init__(
+        self,
+        rank: int,
+        *,
+        matrix: Floats | None = None,
+        sd: Floats | None = None,
+        normals: Floats | None = None,
+    ) -> None:
+        self.rank, self.given_normals = rank, normals
+        self.covariance = None
+        if matrix is not None:
+            self.covariance = matrix, np.ones(matrix.shape[:2]) if sd is None else sd
+        source = normals if matrix is None else matrix
+        assert source is not None
+        self._size, self.count = int(source.shape[0]), int(source.shape[1])
+
+    def __len__(self) -> int:
+        return self._size
+
+    def take(self, members: Indices) -> Self:
+        matrix, sd = (None, None) if self.covariance is None else (a[members] for a in self.covariance)
+        normals = None if self.given_normals is None else self.given_normals[members]
+        return type(self)(self.rank, matrix=matrix, sd=sd, normals=normals)
+
+    @property
+    def corr(self) -> Floats:
+        return self._kept_corr if self.count <= _KEEP_CORRELATIONS else self._make_corr()
+
+    @cached_property
+    def _kept_corr(self) -> Floats:
+        return self._make_corr()
+
+    def _make_corr(self) -> Floats:
+        if self.covariance is not None:
+            return matrices.correlations(*self.covariance)
+        gram = self.normals @ self.normals.swapaxes(1, 2)
+        sd = np.empty(gram.shape[:2])
+        matrices.symmetrise(gram, sd, 1.0)
+        return matrices.correlations(gram, sd)
+
+    @cached_property
+    def normals(self) -> Floats:
+        if self.given_normals is not None:
+            return self.given_normals
+        assert self.covariance is not None
+        return np.ascontiguousarray(factorise(*self.covariance)[0][..., : self.rank])

@@ -1,0 +1,14 @@
+"""What reducing a batch of problems to a standard form leaves."""
+
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+from mvdist._arrays import Floats, Indices
+
+Form = TypeVar("Form", covariant=True)
+
+
+@dataclass(frozen=True, slots=True)
+class Reduction(Generic[Form]):
+    known: Floats  # (n,): the region's probability, 0, 1 or NaN, for the rows that are in no part
+    parts: tuple[tuple[Indices, Form], ...]  # ascending rows of the batch, and their problems

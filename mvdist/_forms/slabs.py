@@ -1,0 +1,37 @@
+"""The standard form of boxes and polytopes: P(lower S ≤ Z + shift ≤ upper S)."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from mvdist._arrays import Floats, Indices
+from mvdist._forms.faces import Faces
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Slabs:
+    """n problems with m faces each. Z has unit variances, and df S² is χ² on df degrees of freedom.
+
+    Nothing is NaN, every width is positive, and every face has a finite limit. Faces are parallel only
+    if their shifts differ, or if rounding hides it.
+    """
+
+    faces: Faces
+    which: Indices  # (n,), the member of `faces` for each problem
+    lower: Floats  # (n, m)
+    upper: Floats
+    width: Floats  # upper - lower, taken before centring so that a hairline keeps its digits
+    shift: Floats | None
+    df: float
+
+    def __len__(self) -> int:
+        return len(self.which)
+
+    def take(self, rows: Indices) -> Self:
+        faces, which = self.faces, self.which[rows]
+        if len(faces) > 1:
+            members, which = np.unique(which, return_inverse=True)
+            faces = faces.take(members)
+        shift = None if self.shift is None else self.shift[rows]
+        return type(self)(faces, which, self.lower[rows], self.upper[rows], self.width[rows], shift, self.df)

@@ -1,0 +1,27 @@
+import numpy as np
+from numpy.typing import NDArray
+
+from mvdist._arrays import Floats
+
+class Ledger:
+    table: Floats
+    points: NDArray[np.int64]
+    active: NDArray[np.uint8]
+    forecast: Floats
+    def __init__(
+        self,
+        terms: Floats,
+        hidden: Floats | None,
+        flipped: bool,
+        atol: float,
+        rtol: float,
+        explicit: bool,
+        key: int,
+        replicates: int,
+        quantile: float,
+        first: int,
+        most: int,
+        piece: int,
+    ) -> None: ...
+    def jobs(self) -> NDArray[np.int64]: ...
+    def record(self, sums: Floats) -> bool: ...

@@ -1,0 +1,119 @@
+"""Checks and factors of stacks of matrices."""
+
+import numpy as np
+
+from libc.float cimport DBL_EPSILON
+from libc.math cimport fabs, sqrt
+from scipy.linalg.cython_lapack cimport dgeqp3, dpstrf
+
+cdef enum:
+    TILE = 64  # a transposed walk stays in cache
+
+
+def symmetrise(double[:, :, ::1] matrix, double[:, ::1] sd, double slack):
+    """Average each matrix with its transpose in place, and fill in the roots of its diagonal.
+
+    Returns None, or (matrix, i, j) for the first entry that is not finite, is a negative variance,
+    differs from its mirror image or exceeds sd_i sd_j. `slack` is on the scale of a correlation.
+    """
+    cdef Py_ssize_t k, i, j, tile, d = matrix.shape[1]
+    cdef double a, b, size
+    for k in range(matrix.shape[0]):
+        for i in range(d):
+            sd[k, i] = sqrt(matrix[k, i, i])
+            if not sd[k, i] - sd[k, i] == 0:
+                return k, i, i
+        for tile in range(0, d, TILE):
+            for i in range(tile, d):
+                for j in range(tile, min(tile + TILE, i)):
+                    a, b, size = matrix[k, i, j], matrix[k, j, i], sd[k, i] * sd[k, j]
+                    if not (fabs(a - b) <= slack * size and fabs(a) - size <= slack * size):
+                        return k, i, j
+                    if a != b:
+                        matrix[k, i, j] = matrix[k, j, i] = 0.5 * a + 0.5 * b
+    return None
+
+
+cdef inline double correlation(double entry, double first, double second) noexcept nogil:
+    cdef double size = first * second
+    return max(-1.0, min(1.0, entry / size)) if size > 0 else 0.0
+
+
+def correlations(const double[:, :, ::1] matrix, const double[:, ::1] sd):
+    """A constant coordinate gets a row of zeros."""
+    cdef Py_ssize_t k, i, j, d = matrix.shape[1]
+    result = np.empty((matrix.shape[0], d, d))
+    cdef double[:, :, ::1] out = result
+    with nogil:
+        for k in range(matrix.shape[0]):
+            for i in range(d):
+                for j in range(d):
+                    out[k, i, j] = correlation(matrix[k, i, j], sd[k, i], sd[k, j])
+                out[k, i, i] = sd[k, i] > 0
+    return result
+
+
+cdef void unpivot(double* rows, int* pivots, int count, int size, double* spare) noexcept nogil:
+    # Move row i to row pivots[i] - 1 in place, cycle by cycle.
+    cdef Py_ssize_t start, at, target, j
+    for start in range(count):
+        if pivots[start] == 0:
+            continue
+        for j in range(size):
+            spare[j] = rows[start * size + j]
+        at = start
+        while pivots[at]:
+            target, pivots[at] = pivots[at] - 1, 0
+            for j in range(size):
+                spare[j], rows[target * size + j] = rows[target * size + j], spare[j]
+            at = target
+
+
+def cholesky(double[:, :, ::1] corr, double tolerance):
+    """Overwrite each matrix with an F such that it is F Fᵀ, and return the ranks.
+
+    Pivoting stops when no variance above `tolerance` is left. Columns past the rank are zero.
+    """
+    cdef int d = corr.shape[1], rank = 0, info = 0
+    cdef Py_ssize_t k, i, j
+    ranks = np.empty(corr.shape[0], np.intp)
+    cdef Py_ssize_t[::1] out = ranks
+    cdef int[::1] pivots = np.empty(d, np.intc)
+    cdef double[::1] work = np.empty(2 * d)
+    with nogil:
+        for k in range(corr.shape[0]):
+            dpstrf("U", &d, &corr[k, 0, 0], &d, &pivots[0], &rank, &tolerance, &work[0], &info)
+            out[k] = rank
+            if rank == 0:
+                for i in range(d):
+                    pivots[i] = i + 1
+            for i in range(d):
+                for j in range(min(i + 1, rank), d):
+                    corr[k, i, j] = 0
+            unpivot(&corr[k, 0, 0], &pivots[0], d, d, &work[0])
+    return ranks
+
+
+def project(double[:, :, ::1] normals):
+    """Rotate each set of unit rows in place so that it fills only its first columns; return how many."""
+    cdef int m = normals.shape[1], r = normals.shape[2], info = 0, size = 2 * m + (m + 1) * min(r, 32) + r
+    cdef Py_ssize_t k, i, j, rank
+    cdef double tolerance = 32 * DBL_EPSILON * sqrt(r)
+    ranks = np.empty(normals.shape[0], np.intp)
+    cdef Py_ssize_t[::1] out = ranks
+    cdef int[::1] pivots = np.empty(m, np.intc)
+    cdef double[::1] work = np.empty(size), tau = np.empty(r)
+    with nogil:
+        for k in range(normals.shape[0]):
+            for i in range(m):
+                pivots[i] = 0
+            dgeqp3(&r, &m, &normals[k, 0, 0], &r, &pivots[0], &tau[0], &work[0], &size, &info)
+            rank = 0
+            while rank < min(m, r) and fabs(normals[k, rank, rank]) > tolerance:
+                rank += 1
+            out[k] = rank
+            for i in range(m):
+                for j in range(min(i + 1, rank), r):
+                    normals[k, i, j] = 0
+            unpivot(&normals[k, 0, 0], &pivots[0], m, r, &work[0])
+    return ranks

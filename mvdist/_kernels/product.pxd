@@ -1,0 +1,47 @@
+# A matrix times a block of points. Row j of the points is the BLOCK lanes at points + j * BLOCK.
+
+from .lanes cimport BLOCK, real
+
+cdef enum:
+    TILE = 32  # rows of a product whose lanes stay in L1, beside as many rows of the points
+
+
+cdef inline void add_row(real* out, const real* row, const real* points, Py_ssize_t count) noexcept nogil:
+    # out += row[:count] @ points
+    cdef Py_ssize_t j = 0
+    cdef int lane
+    cdef real a, b, c, d, e, f, g, h
+    cdef const real* p
+    while j + 8 <= count:
+        a, b, c, d = row[j], row[j + 1], row[j + 2], row[j + 3]
+        e, f, g, h = row[j + 4], row[j + 5], row[j + 6], row[j + 7]
+        p = points + j * BLOCK
+        for lane in range(BLOCK):
+            out[lane] = (
+                out[lane] + a * p[lane] + b * p[BLOCK + lane] + c * p[2 * BLOCK + lane] + d * p[3 * BLOCK + lane]
+                + e * p[4 * BLOCK + lane] + f * p[5 * BLOCK + lane] + g * p[6 * BLOCK + lane]
+                + h * p[7 * BLOCK + lane]
+            )
+        j += 8
+    while j + 2 <= count:
+        a, b, p = row[j], row[j + 1], points + j * BLOCK
+        for lane in range(BLOCK):
+            out[lane] = out[lane] + a * p[lane] + b * p[BLOCK + lane]
+        j += 2
+    if j < count:
+        a, p = row[j], points + j * BLOCK
+        for lane in range(BLOCK):
+            out[lane] += a * p[lane]
+
+
+cdef inline void multiply_tile(
+    real* out, const real* matrix, Py_ssize_t stride, Py_ssize_t rows, const real* points, Py_ssize_t count
+) noexcept nogil:
+    # out[:rows] = matrix[:rows, :count] @ points, for at most TILE rows, `stride` apart.
+    cdef Py_ssize_t i, start = 0
+    for i in range(rows * BLOCK):
+        out[i] = 0
+    while start < count:
+        for i in range(rows):
+            add_row(out + i * BLOCK, matrix + i * stride + start, points + start * BLOCK, min(TILE, count - start))
+        start += TILE

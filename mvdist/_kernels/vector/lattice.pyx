@@ -1,0 +1,300 @@
+"""Genz's separation of variables on lattice points, plain or tilted, and its reverse pass.
+
+A plan (see ordering.pyx) sorts the faces by the last variable that they involve. Face i of variable k is
+
+    lower_i S - shift_i <= y_k + sum(factor_ij y_j for j < k) <= upper_i S - shift_i.
+
+Each y_k is drawn inside the interval that its faces leave it, and the point is weighed by the product of
+those intervals' probabilities.
+"""
+
+import numpy as np
+
+from libc.math cimport INFINITY, M_PI
+from libc.stdint cimport int64_t, uint32_t, uint64_t
+
+from ..conditional cimport DRAW_HIGH, DRAW_LOW, MASS_BOTH, MASS_HIGH, MASS_LOW, TAPE, plain_step, tilted_step
+from ..lanes cimport BLOCK, exp_lane, larger, real, smaller
+from ..points cimport Job, block_indices, block_sum, plain_block, tent_block
+from ..product cimport TILE, add_row, multiply_tile
+from ..scale cimport log_scale_fall, scale_block, spread_block
+
+cdef enum:
+    LOWER, UPPER, SHIFT, WIDTH
+
+cdef enum:
+    # A row of `tilts` starts with these, and goes on with the mean of each y_k
+    LOG_SCALE, LOG_S, STIFFNESS, MEANS
+
+cdef enum:
+    # Offsets into the work array; the draws y follow
+    WEIGHT = 0
+    SCALE = BLOCK
+    SUMS = 2 * BLOCK
+    DRAWS = (2 + TILE) * BLOCK
+
+
+cdef struct Plan:
+    Py_ssize_t faces
+    Py_ssize_t rank
+    const double* bounds
+    const Py_ssize_t* ends
+    const double* tilt  # NULL for the plain integrand
+    const uint32_t* vector
+    const double* series
+    Py_ssize_t terms
+    Py_ssize_t smoothed
+    double df
+
+
+cdef inline void periodise(real* u, real* weight) noexcept nogil:
+    # u - sin(2πu) / 2π, whose derivative vanishes at both ends. Taylor series about u = 1/2.
+    cdef real x, sine, cosine
+    cdef int lane, k
+    for lane in range(BLOCK):
+        x, sine, cosine = <real>M_PI * (u[lane] - <real>0.5), 1, 1
+        for k in range(6 if real is float else 10, 0, -1):
+            sine = <real>1 - sine * (x * x) * <real>(1.0 / (2 * k * (2 * k + 1)))
+            cosine = <real>1 - cosine * (x * x) * <real>(1.0 / (2 * k * (2 * k - 1)))
+        u[lane] += sine * cosine * x * <real>(1 / M_PI)
+        weight[lane] *= <real>2 * cosine * cosine
+
+
+cdef inline void coordinate(
+    real* u, real* weight, const Plan* plan, const uint32_t* index, uint64_t key, Py_ssize_t j
+) noexcept nogil:
+    if j < plan.smoothed:
+        plain_block(u, index, plan.vector, key, j)
+        periodise(u, weight)
+    else:
+        tent_block(u, index, plan.vector, key, j)
+
+
+cdef inline void begin(real* work, const Plan* plan, const uint32_t* index, uint64_t key) noexcept nogil:
+    # The starting weight, and S.
+    cdef real* weight = work + WEIGHT
+    cdef real* s = work + SCALE
+    cdef int lane
+    for lane in range(BLOCK):
+        weight[lane], s[lane] = plan.tilt == NULL, 1
+    if plan.df == INFINITY:
+        return
+    coordinate(s, weight, plan, index, key, 0)
+    if plan.tilt == NULL:
+        scale_block(s, plan.series, plan.terms)
+    elif real is double:
+        spread_block(s, weight, plan.df, plan.tilt[STIFFNESS])
+        for lane in range(BLOCK):
+            weight[lane] -= log_scale_fall(plan.tilt[LOG_S] + s[lane], plan.df)
+            s[lane] = exp_lane(smaller(larger(plan.tilt[LOG_S] + s[lane], -707.0), 300.0))
+
+
+cdef void forward(
+    real* work, real* tape, const real* factor, const Plan* plan, uint64_t key, int64_t start
+) noexcept nogil:
+    # Leaves the weights of a block of points, or their logs if tilted, in the work array.
+    cdef uint32_t[BLOCK] index
+    cdef real[BLOCK] low, high, width, u
+    cdef real* s = work + SCALE
+    cdef real* y = work + DRAWS
+    cdef real* sums
+    cdef real lower, upper, shift, edge
+    cdef const double* bounds
+    cdef Py_ssize_t i, k = 0, known = 0, first = 0, offset = plan.df != INFINITY
+    cdef bint two_sided = False, last
+    cdef int lane
+    block_indices(index, start)
+    begin(work, plan, index, key)
+    for i in range(plan.faces):
+        if i % TILE == 0:
+            known = k
+            multiply_tile(work + SUMS, factor + i * plan.rank, plan.rank, min(TILE, plan.faces - i), y, k)
+        sums, bounds = work + SUMS + i % TILE * BLOCK, plan.bounds + 4 * i
+        add_row(sums, factor + i * plan.rank + known, y + known * BLOCK, k - known)
+        lower, upper, shift = <real>bounds[LOWER], <real>bounds[UPPER], <real>bounds[SHIFT]
+        if i == first:
+            two_sided = bounds[LOWER] > -INFINITY
+            for lane in range(BLOCK):
+                high[lane] = upper * s[lane] - shift - sums[lane]
+            if two_sided or plan.ends[k] > i + 1 or plan.tilt != NULL:
+                for lane in range(BLOCK):
+                    low[lane] = lower * s[lane] - shift - sums[lane]
+        else:
+            two_sided |= bounds[LOWER] > -INFINITY
+            for lane in range(BLOCK):
+                edge = lower * s[lane] - shift - sums[lane]
+                low[lane] = edge if edge > low[lane] else low[lane]
+                edge = upper * s[lane] - shift - sums[lane]
+                high[lane] = edge if edge < high[lane] else high[lane]
+        if i + 1 < plan.ends[k]:
+            continue
+        last = i + 1 == plan.faces
+        if not last:
+            coordinate(u, work + WEIGHT, plan, index, key, k + offset)
+        if plan.tilt == NULL:
+            plain_step(
+                work + WEIGHT, <real*>NULL if last else y + k * BLOCK, &u[0],
+                &low[0] if two_sided else <real*>NULL, &high[0], tape + k * TAPE if tape != NULL else tape,
+            )
+        elif real is double:
+            for lane in range(BLOCK):
+                width[lane] = bounds[WIDTH] * s[lane] if i == first else high[lane] - low[lane]
+            tilted_step(
+                work + WEIGHT, NULL if last else y + k * BLOCK, u, low, high, width,
+                0.0 if last else plan.tilt[MEANS + k], tape + k * TAPE if tape != NULL else tape,
+            )
+        k, first = k + 1, i + 1
+
+
+cdef inline void leave_logs(real* weight, const Plan* plan) noexcept nogil:
+    cdef int lane
+    if real is double:
+        if plan.tilt != NULL:
+            for lane in range(BLOCK):
+                weight[lane] = exp_lane(smaller(weight[lane] - plan.tilt[LOG_SCALE], 600.0))
+
+
+cdef inline real dot(const real* a, const real* b) noexcept nogil:
+    cdef real[16] partial
+    cdef int lane, k
+    for k in range(16):
+        partial[k] = a[k] * b[k]
+        for lane in range(16, BLOCK, 16):
+            partial[k] += a[lane + k] * b[lane + k]
+    for k in range(4):
+        partial[k] = (partial[k] + partial[k + 4]) + (partial[k + 8] + partial[k + 12])
+    return (partial[0] + partial[1]) + (partial[2] + partial[3])
+
+
+cdef void backward(
+    double* slopes, real* work, const real* tape, real* pulls, const real* factor, const Plan* plan
+) noexcept nogil:
+    # Adds the derivatives of the block's sum to `slopes`, whose row k holds those by lower_k, by upper_k,
+    # by both at once, by -shift_k and by -factor_kj. Every variable has exactly one face.
+    cdef real[BLOCK] by_draw, by_low, by_high
+    cdef real* weight = work + WEIGHT
+    cdef real* column = pulls + plan.rank * BLOCK
+    cdef real* both
+    cdef const real* step
+    cdef double* out
+    cdef real tilt
+    cdef Py_ssize_t j, k, rank = plan.rank
+    cdef int lane
+    for k in range(rank - 1, -1, -1):
+        step, both, out = tape + k * TAPE, pulls + k * BLOCK, slopes + k * (rank + 4)
+        tilt = <real>plan.tilt[MEANS + k] if plan.tilt != NULL and k + 1 < rank else <real>0
+        for lane in range(BLOCK):
+            by_draw[lane] = tilt * weight[lane]
+        for j in range(k + 1, rank):
+            column[j] = factor[j * rank + k]
+        add_row(&by_draw[0], column + k + 1, both + BLOCK, rank - k - 1)  # now minus the derivative by y_k
+        for lane in range(BLOCK):
+            by_low[lane] = weight[lane] * step[MASS_LOW + lane] - by_draw[lane] * step[DRAW_LOW + lane]
+            by_high[lane] = weight[lane] * step[MASS_HIGH + lane] - by_draw[lane] * step[DRAW_HIGH + lane]
+            both[lane] = weight[lane] * step[MASS_BOTH + lane] - by_draw[lane] * (
+                step[DRAW_LOW + lane] + step[DRAW_HIGH + lane]
+            )
+        out[0] += dot(&by_low[0], work + SCALE)
+        out[1] += dot(&by_high[0], work + SCALE)
+        out[2] += dot(both, work + SCALE)
+        out[3] += block_sum(both, BLOCK)
+        for j in range(k):
+            out[4 + j] += dot(both, work + DRAWS + j * BLOCK)
+
+
+cdef class Integrand:
+    """The plans of n problems. `tilts` is None for the plain integrand, which alone takes float32."""
+
+    cdef tuple arguments
+    cdef const float[:, :, ::1] single
+    cdef const double[:, :, ::1] factor, bounds
+    cdef const Py_ssize_t[:, ::1] ends
+    cdef const double[:, ::1] tilts
+    cdef const uint32_t[::1] vector
+    cdef const double[::1] series
+    cdef Plan common
+    cdef bint is_single, is_tilted
+
+    def __init__(self, factor, bounds, ends, tilts, vector, series, smoothed, df):
+        self.arguments = factor, bounds, ends, tilts, vector, series, smoothed, df
+        self.is_single, self.is_tilted = factor.itemsize == 4, tilts is not None
+        self.single, self.factor = (factor, None) if self.is_single else (None, factor)
+        self.bounds, self.ends, self.tilts, self.vector, self.series = bounds, ends, tilts, vector, series
+        self.common.faces, self.common.rank = factor.shape[1:]
+        self.common.vector, self.common.terms = &self.vector[0], self.series.shape[0]
+        self.common.series = &self.series[0] if self.series.shape[0] else NULL
+        self.common.smoothed, self.common.df = smoothed, df
+
+    def __reduce__(self):
+        return Integrand, self.arguments
+
+    cdef Plan plan(self, Py_ssize_t row) noexcept nogil:
+        cdef Plan plan = self.common
+        plan.bounds, plan.ends = &self.bounds[row, 0, 0], &self.ends[row, 0]
+        plan.tilt = &self.tilts[row, 0] if self.is_tilted else NULL
+        return plan
+
+    def sums(self, const int64_t[:, ::1] jobs):
+        """The sum of the weights for each job."""
+        result = np.zeros(jobs.shape[0])
+        self.run(jobs, result, None)
+        return result
+
+    def slopes(self, const int64_t[:, ::1] jobs, Py_ssize_t run):
+        """The sum for each job, and its derivatives (see `backward`) added over each `run` of jobs."""
+        result = np.zeros(jobs.shape[0])
+        slopes = np.zeros((jobs.shape[0] // run, self.common.rank, self.common.rank + 4))
+        self.run(jobs, result, slopes)
+        return result, slopes
+
+    def peaks(self, uint64_t key):
+        """The largest log weight in one block of each tilted problem."""
+        cdef Py_ssize_t row, lane
+        cdef Plan plan
+        result = np.full(self.bounds.shape[0], -INFINITY)
+        cdef double[::1] out = result, work = np.empty(DRAWS + self.common.rank * BLOCK)
+        with nogil:
+            for row in range(out.shape[0]):
+                plan = self.plan(row)
+                forward(&work[0], <double*>NULL, &self.factor[row, 0, 0], &plan, key, 0)
+                for lane in range(BLOCK):
+                    out[row] = larger(work[WEIGHT + lane], out[row])
+        return result
+
+    cdef run(self, const int64_t[:, ::1] jobs, double[::1] out, double[:, :, ::1] slopes):
+        cdef Py_ssize_t j, rank = self.common.rank, size = DRAWS + rank * BLOCK
+        cdef bint reverse = slopes is not None
+        cdef Py_ssize_t run = jobs.shape[0] // slopes.shape[0] if reverse else 1
+        cdef double[::1] memory = np.zeros(size + 8 + reverse * rank * (TAPE + BLOCK + 1))
+        cdef double* work = &memory[0] + (-(<size_t>&memory[0]) % 64) // 8  # on a cache line
+        cdef double* target = NULL
+        cdef const Job* job
+        cdef Plan plan
+        with nogil:
+            for j in range(jobs.shape[0]):
+                job = <const Job*>&jobs[j, 0]
+                plan = self.plan(job.row)
+                if reverse:
+                    target = &slopes[j // run, 0, 0]
+                if self.is_single:
+                    out[j] = add_up(<float*>work, size, target, &self.single[job.row, 0, 0], &plan, job)
+                else:
+                    out[j] = add_up(work, size, target, &self.factor[job.row, 0, 0], &plan, job)
+
+
+cdef double add_up(
+    real* work, Py_ssize_t size, double* slopes, const real* factor, const Plan* plan, const Job* job
+) noexcept nogil:
+    cdef real* tape = work + size if slopes != NULL else <real*>NULL
+    cdef int64_t start = job.start, lane
+    cdef double total = 0
+    while start < job.stop:
+        forward(work, tape, factor, plan, job.key, start)
+        leave_logs(work + WEIGHT, plan)
+        for lane in range(job.stop - start, BLOCK):
+            work[WEIGHT + lane] = 0
+        total += block_sum(work + WEIGHT, BLOCK)
+        if slopes != NULL:
+            backward(slopes, work, tape, tape + plan.rank * TAPE, factor, plan)
+        start += BLOCK
+    return total

@@ -1,0 +1,13 @@
+from mvdist._arrays import Floats, Indices
+
+def plan(
+    source: Floats,
+    sd: Floats | None,
+    which: Indices,
+    lower: Floats,
+    upper: Floats,
+    width: Floats,
+    shift: Floats | None,
+    s: Floats | None,
+    weights: Floats | None,
+) -> tuple[Floats, Floats, Indices, Indices, Floats, Floats, Floats]: ...

@@ -1,0 +1,1 @@
+"""The ways of integrating a standard form, and the choice among them."""

@@ -1,0 +1,99 @@
+"""What every method returns: a value and its error for each row of a batch."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from mvdist._arrays import Floats, Indices, Mask
+from mvdist._options import METHODS, Options
+from mvdist._result import Result
+
+_VALUE, _LOG_VALUE, _ERROR, _REL_ERROR, _STD_ERROR, _N_EVALS, _METHOD = range(7)
+
+
+def _field(index: int) -> Any:
+    def read(self: "Estimates") -> Floats:
+        row: Floats = self.table[index]
+        return row
+
+    def write(self: "Estimates", values: ArrayLike) -> None:
+        self.table[index] = values
+
+    return property(read, write)
+
+
+@dataclass(slots=True)
+class Estimates:
+    """The fields are writable rows of one table. A problem that was not solved has rel_error = inf."""
+
+    table: Floats  # (7, n), in the order below; _kernels/ledger.pyx writes the same layout
+
+    value = _field(_VALUE)
+    log_value = _field(_LOG_VALUE)
+    error = _field(_ERROR)
+    rel_error = _field(_REL_ERROR)
+    std_error = _field(_STD_ERROR)
+    n_evals = _field(_N_EVALS)
+    method = _field(_METHOD)  # an index into METHODS
+
+    @classmethod
+    def from_logs(cls, method: str, log_value: Floats, rel_error: ArrayLike, n_evals: ArrayLike) -> Self:
+        """For a deterministic method."""
+        table = np.zeros((7, len(log_value)))
+        np.exp(np.minimum(log_value, 0.0, out=table[_LOG_VALUE]), out=table[_VALUE])
+        table[_REL_ERROR], table[_N_EVALS], table[_METHOD] = rel_error, n_evals, METHODS.index(method)
+        np.fmin(table[_VALUE] * table[_REL_ERROR], 1.0, out=table[_ERROR])  # fmin turns 0 * inf into 1
+        return cls(table)
+
+    @classmethod
+    def unsolved(cls, method: str, count: int) -> Self:
+        return cls.from_logs(method, np.full(count, np.nan), np.inf, 0)
+
+    @classmethod
+    def known(cls, method: str, value: Floats) -> Self:
+        """For values of 0, 1 or NaN that needed no integration."""
+        table = np.zeros((7, len(value)))
+        table[_VALUE], table[_LOG_VALUE], table[_METHOD] = value, np.log(value), METHODS.index(method)
+        table[_ERROR:_N_EVALS] = 0 * value
+        return cls(table)
+
+    def __len__(self) -> int:
+        return int(self.table.shape[1])
+
+    def take(self, rows: Indices | Mask) -> Self:
+        return type(self)(self.table[:, rows])
+
+    def put(self, rows: Indices | Mask | slice, other: "Estimates") -> None:
+        self.table[:, rows] = other.table
+
+    def improve(self, rows: Indices, other: "Estimates") -> None:
+        """Keep the better of two attempts at these rows, and count the work of both."""
+        work = self.table[_N_EVALS, rows] + other.table[_N_EVALS]
+        better = ~(self.table[_REL_ERROR, rows] < other.table[_REL_ERROR])
+        self.table[:, rows[better]] = other.table[:, better]
+        self.table[_N_EVALS, rows] = work
+
+    def converged(self, options: Options) -> Mask:
+        error, rel_error = self.table[_ERROR], self.table[_REL_ERROR]
+        both = np.logical_or if options.explicit else np.logical_and
+        # An error that underflowed to 0 must not pass for meeting atol = 0.
+        met: Mask = both((error <= options.atol) & (options.atol > 0), rel_error <= options.rtol)
+        return met
+
+    def method_names(self) -> NDArray[np.str_]:
+        return np.array(METHODS)[self.table[_METHOD].astype(np.intp)]
+
+    def result(self, batch: tuple[int, ...], options: Options) -> Result:
+        converged = self.converged(options)
+        if not batch:
+            *numbers, n_evals, method = self.table[:, 0].tolist()
+            return Result(*[*numbers, METHODS[int(method)], int(n_evals), bool(converged[0])])
+        fields = (
+            *self.table[:_N_EVALS],
+            self.method_names(),
+            self.table[_N_EVALS].astype(np.int64),
+            converged,
+        )
+        return Result(*(field.reshape(batch) for field in fields))

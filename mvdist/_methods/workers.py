@@ -1,0 +1,158 @@
+"""Running a list of tasks here, on threads or on the caller's executor, with the results in order.
+
+No result depends on who computed it, so `workers` never changes a bit. Threads live for one call only,
+which makes calls safe after a fork.
+"""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import partial
+from itertools import islice
+from threading import Event
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mvdist._kernels.interrupt import POLL_SECONDS, abandoned, poll
+from mvdist._options import Options
+
+T = TypeVar("T")
+
+THREAD_WORK = 1.5e6  # nanoseconds that repay starting one more thread
+REMOTE_WORK = 2e7  # the least that is worth sending to another process
+REMOTE_TASKS = 32  # a pool's size is not known, so this many tasks keep a small cluster busy
+
+_bar: ContextVar[Any] = ContextVar("bar", default=None)
+
+
+def cpu_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def is_remote(options: Options) -> bool:
+    return not (options.workers is None or isinstance(options.workers, int))
+
+
+def width(options: Options, cost: float) -> int:
+    """How many tasks may usefully run at once, for `cost` nanoseconds of work in all."""
+    workers = options.workers
+    if workers == 1 or abandoned.get() is not None:
+        return 1
+    if is_remote(options):
+        return int(max(1, min(REMOTE_TASKS, cost // REMOTE_WORK)))
+    if cost < 2 * THREAD_WORK:
+        return 1
+    if not isinstance(workers, int):
+        cap = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+        workers = min(cpu_count(), int(cap)) if cap.isdecimal() and int(cap) else cpu_count()
+    return int(min(cpu_count() if workers == -1 else workers, cost // THREAD_WORK))
+
+
+@contextmanager
+def progress(options: Options) -> Iterator[None]:
+    """One bar for everything that `run` does inside."""
+    if not options.progress or _bar.get() is not None:
+        yield
+        return
+    try:
+        from tqdm.auto import tqdm
+    except ImportError as error:
+        raise ImportError("progress=True needs tqdm; install it with `pip install tqdm`") from error
+    with tqdm(total=0, desc="mvdist", unit="chunk") as bar:
+        token = _bar.set(bar)
+        try:
+            yield
+        finally:
+            _bar.reset(token)
+
+
+def run(
+    function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], options: Options, cost: float
+) -> list[T]:
+    """`function(*task)` for each task. `cost` is the nanoseconds that they take in all."""
+    return list(stream(function, tasks, options, cost))
+
+
+def stream(
+    function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], options: Options, cost: float
+) -> Iterator[T]:
+    """As `run`, but each result can be used and dropped as it comes."""
+    if not options.progress:
+        yield from _dispatch(function, tasks, options, cost)
+        return
+    with progress(options):
+        bar = _bar.get()
+        bar.total += len(tasks)
+        bar.refresh()
+        for result in _dispatch(function, tasks, options, cost):
+            bar.update()
+            yield result
+
+
+def _dispatch(
+    function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], options: Options, cost: float
+) -> Iterator[T]:
+    if is_remote(options) and abandoned.get() is None:
+        return _remote(partial(_call, function, None), tasks, options.workers)
+    threads = min(width(options, cost), len(tasks))
+    return _threaded(function, tasks, threads) if threads > 1 else _serial(function, tasks)
+
+
+def _serial(function: Callable[..., T], tasks: Iterable[tuple[Any, ...]]) -> Iterator[T]:
+    for task in tasks:
+        poll()
+        yield function(*task)
+
+
+def _call(function: Callable[..., T], event: Event | None, task: tuple[Any, ...]) -> T:
+    token = abandoned.set(event or Event())
+    try:
+        with np.errstate(all="ignore"):
+            return function(*task)
+    finally:
+        abandoned.reset(token)
+
+
+def _threaded(function: Callable[..., T], tasks: Iterable[tuple[Any, ...]], threads: int) -> Iterator[T]:
+    event = Event()
+    with ThreadPoolExecutor(threads, "mvdist") as pool:
+        try:
+            yield from _gather((pool.submit(_call, function, event, task) for task in tasks), 4 * threads)
+        finally:
+            event.set()
+
+
+def _remote(call: Callable[[Any], T], tasks: Sequence[tuple[Any, ...]], pool: Any) -> Iterator[T]:
+    if hasattr(pool, "submit"):
+        return _gather((pool.submit(call, task) for task in tasks), 8 * REMOTE_TASKS)
+    results = list(pool(call, list(tasks)))
+    if len(results) != len(tasks):
+        raise RuntimeError(f"workers returned {len(results)} results for {len(tasks)} tasks")
+    # Dask's Client.map returns futures.
+    return (
+        _gather(iter(results), len(results)) if results and hasattr(results[0], "result") else iter(results)
+    )
+
+
+def _gather(submissions: Iterator[Any], ahead: int) -> Iterator[Any]:
+    """The futures' results in order. Only `ahead` are under way at once, which bounds the memory."""
+    futures: deque[Any] = deque()
+    try:
+        futures.extend(islice(submissions, ahead))
+        while futures:
+            try:
+                result = futures[0].result(POLL_SECONDS)
+            except TimeoutError:
+                if not futures[0].done():
+                    continue
+                result = futures[0].result()  # it has just finished, or the timeout is the task's own
+            futures.popleft()
+            futures.extend(islice(submissions, 1))
+            yield result
+    finally:
+        for future in futures:
+            future.cancel()

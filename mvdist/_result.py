@@ -1,0 +1,91 @@
+"""The answer to `integrate`, and the warning for one that falls short."""
+
+import math
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from mvdist._arrays import brief
+
+
+class AccuracyWarning(UserWarning):
+    """A result missed the tolerance asked for, or is poor where none was given."""
+
+    __module__ = "mvdist"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """A probability with its error.
+
+    Each field is a scalar for one problem, and an array of the batch's shape for many.
+    ``float(result)`` is the value.
+
+    Attributes
+    ----------
+    value, log_value : float
+        The probability, and its logarithm, which stays accurate after `value` underflows.
+    error, rel_error : float
+        For a random method, a 99% bound that allows for the stopping rule. For a deterministic one,
+        an estimate that errs high and includes rounding.
+    std_error : float
+        Over the replicates; 0 for a deterministic method. With one replicate, it and both errors are NaN.
+    method : str
+        The method that gave the value.
+    n_evals : int
+        The number of integrand evaluations.
+    converged : bool
+        Whether the tolerance, or the default aim, was met.
+
+    Examples
+    --------
+    >>> from mvdist import Box, mvnormal
+    >>> result = mvnormal(cov=[[1, 0.5], [0.5, 1]]).integrate(Box(upper=0))
+    >>> round(result.value, 12), result.error < 1e-12, result.method
+    (0.333333333333, True, 'quadrature')
+    """
+
+    __module__ = "mvdist"
+
+    value: Any
+    log_value: Any
+    error: Any
+    rel_error: Any
+    std_error: Any
+    method: Any
+    n_evals: Any
+    converged: Any
+
+    def __float__(self) -> float:
+        if np.size(self.value) != 1:
+            raise TypeError(f"this Result holds a batch of shape {np.shape(self.value)}; use its .value")
+        return float(np.asarray(self.value).item())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Result, tuple(getattr(self, field.name) for field in fields(self))
+
+    def __repr__(self) -> str:
+        if np.ndim(self.value):
+            return self._batch_repr()
+        if self.value < 1e-300 and self.log_value > -math.inf:
+            digits = _digits(self.rel_error / -self.log_value)
+            size = f"log_value={self.log_value:.{digits}g}, rel_error={self.rel_error:.1e}"
+        else:
+            size = f"value={self.value:.{_digits(self.rel_error)}g}, error={self.error:.1e}"
+        return f"Result({size}, method={self.method!r}, n_evals={self.n_evals}, converged={self.converged})"
+
+    def _batch_repr(self) -> str:
+        worst = np.fmax.reduce(self.error, axis=None, initial=0.0)
+        with np.printoptions(precision=_digits(np.fmax.reduce(self.rel_error, axis=None, initial=0.0))):
+            values = brief(self.value)
+        methods = sorted(str(name) for name in np.unique(self.method))
+        converged = f"{np.count_nonzero(self.converged)} of {self.value.size}"
+        return f"Result(value={values}, error<={worst:.1e}, method={methods}, converged={converged})"
+
+
+def _digits(rel_error: float) -> int:
+    """The significant digits that an error supports, the last of them uncertain."""
+    if math.isnan(rel_error):
+        return 6
+    return 1 + round(-math.log10(min(max(rel_error, 1e-15), 1.0)))

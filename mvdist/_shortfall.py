@@ -1,0 +1,77 @@
+"""Telling the caller, once a call, that results fell short."""
+
+import sys
+import warnings
+from types import FrameType
+
+import numpy as np
+
+from mvdist._methods.estimates import Estimates
+from mvdist._options import POOR_ABSOLUTE, POOR_RELATIVE, Options
+from mvdist._result import AccuracyWarning
+
+
+class Shortfall:
+    """Collects the worst row over the slices of a batch."""
+
+    def __init__(self, options: Options) -> None:
+        self.options = options
+        self.rows = self.poor = 0
+        self.worst: Estimates | None = None
+
+    def add(self, estimates: Estimates) -> None:
+        self.rows += len(estimates)
+        options, rel_error = self.options, estimates.rel_error
+        if options.fixed:  # the caller chose the size, so only a value that means nothing is news
+            poor = rel_error == np.inf
+        elif options.explicit:
+            poor = rel_error > options.rtol
+            if poor.any():
+                poor &= ~estimates.converged(options)
+        else:
+            poor = (rel_error > POOR_RELATIVE) | (estimates.error > POOR_ABSOLUTE)
+        if poor.any():
+            self.poor += int(poor.sum())
+            worst = estimates.take(np.argmax(np.where(poor, rel_error, -1), keepdims=True))
+            if self.worst is None or worst.rel_error[0] > self.worst.rel_error[0]:
+                self.worst = worst
+
+    def warn(self) -> None:
+        if self.worst is None:
+            return
+        options, worst, method = self.options, self.worst, str(self.worst.method_names()[0])
+        which = "the result" if self.rows == 1 else f"{self.poor:,} of {self.rows:,} results"
+        verdict = (
+            f"missed atol={options.atol:g}, rtol={options.rtol:g}" if options.explicit else "may be poor"
+        )
+        warn(
+            f"{which} {verdict}: method {method!r} reached an error of {worst.error[0]:.1e} "
+            f"({worst.rel_error[0]:.1e} relative) on the value {worst.value[0]:.6g}. {self._advice(worst)}"
+        )
+
+    def _advice(self, worst: Estimates) -> str:
+        options = self.options
+        if options.max_evals is not None:
+            return "Raise max_evals, or loosen the tolerance."
+        if options.method != "auto":
+            return "Try method='auto', a looser tolerance or a larger n_points."
+        if worst.std_error[0] == 0 and worst.rel_error[0] < np.inf:
+            return "That is this method's limit here: loosen the tolerance."
+        if options.explicit or options.fixed:
+            return "Loosen the tolerance, or set n_points for a longer run."
+        return "Give atol or rtol, which allows thirty times the work."
+
+
+def warn_if_poor(estimates: Estimates, options: Options) -> None:
+    shortfall = Shortfall(options)
+    shortfall.add(estimates)
+    shortfall.warn()
+
+
+def warn(message: str) -> None:
+    """An AccuracyWarning that points at the caller's own line."""
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "mvdist":
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, AccuracyWarning, stacklevel=level)

@@ -1,0 +1,1 @@
+"""Independent formulas that the tests take as the truth."""

@@ -1,0 +1,158 @@
+# Power series for the tails of one noncentral chi-square or F, in the body of the law.
+#
+# With a = df / 2, b = dfd / 2, and C_n the distribution function of a Poisson(nc / 2) count, summing the
+# Poisson mixture by parts gives series whose terms are all positive:
+#
+#   chi-square, y = x / 2:    P = sum_n C_n T_n,  T_n = exp(-y) y^(a + n) / Gamma(a + n + 1)
+#   F, z = x / (x + dfd):     P = sum_n C_n T_n,  T_n = z^(a + n) (1 - z)^b (a + b)_n / (a B(a, b) (a + 1)_n)
+#                         1 - P = sum_n (1 - C_n) T_n + T_0 a / b sum_n (1 - z)^n (a + b)_n / (b + 1)_n
+#
+# The coefficients do not depend on x, so a point costs a few polynomials. Each sum is cut at TERMS terms and
+# bounds what it left out; where that is too much, the caller turns to the contour.
+
+from libc.float cimport DBL_EPSILON
+from libc.math cimport INFINITY, exp, fabs, lgamma, log, log1p
+
+from mvdist._kernels.lanes cimport exp_lane, larger, log1p_lane, log_lane, smaller
+
+
+cdef enum:
+    TERMS = 112
+    POINTS = 32  # evaluated together, one to a lane
+
+
+cdef struct Polynomial:
+    double coefficients[TERMS]
+    # Term n >= TERMS is at most exp(log_next) v^TERMS (ratio v)^(n - TERMS).
+    double log_next, ratio
+
+
+cdef struct Series:
+    double a, b
+    double log_front, front_size  # the constant in log T_0, and the size of what it is the sum of
+    Polynomial lower, upper, central
+
+
+cdef inline bint series_applies(double df, double nc, double dfd) noexcept nogil:
+    """Beyond this the terms peak after the cut, or the coefficients leave the range of a double."""
+    return 1e-10 < df <= 200 and nc <= 100 and (1e-10 < dfd <= 1e8 or dfd == INFINITY)
+
+
+cdef inline double stirling_rest(double x) noexcept nogil:
+    """log Gamma(x) less Stirling's formula, for x >= 30."""
+    cdef double s = 1 / (x * x)
+    return (1 / 12.0 - s * (1 / 360.0 - s * (1 / 1260.0 - s / 1680.0))) / x
+
+
+cdef inline void prepare_series(Series* series, double df, double nc, double dfd) noexcept nogil:
+    """The variable of `lower` and `upper` is v = y / 64, or z (b + 64) / 64: both keep T_n / v^n in range."""
+    cdef double a = 0.5 * df, b = 0.5 * dfd, mean = 0.5 * nc
+    cdef double shrink = 1 / (b + 64), share = 1 - 64 * shrink if b > 64 else b * shrink
+    cdef double poisson[TERMS]
+    cdef double scaled[TERMS]
+    cdef double mass = exp(-mean), below = 0, term = 1, ratio = 0, rising
+    cdef int n
+    for n in range(TERMS):
+        below += mass
+        poisson[n], scaled[n], series.lower.coefficients[n] = mass, term, below * term
+        ratio = 64 * (share + (a + n) * shrink) / (a + n + 1)
+        term *= ratio
+        mass *= mean / (n + 1)
+    series.a, series.b = a, b
+    series.lower.log_next, series.lower.ratio = log(term), larger(ratio, 64 * shrink)
+    series.log_front = -lgamma(a + 1)
+    series.front_size = fabs(series.log_front)
+    if b == INFINITY:
+        return
+    if b < 30:
+        rising = lgamma(a + b) - lgamma(b)
+        series.front_size += fabs(rising) + fabs(lgamma(b))
+    else:
+        rising = (b - 0.5) * log1p(a / b) + a * (log(a + b) - 1) + stirling_rest(a + b) - stirling_rest(b)
+        series.front_size += fabs(rising)
+    series.log_front += rising
+    cdef double above = 0
+    n = TERMS
+    while mass > 1e-17 * above:
+        above += mass
+        n += 1
+        mass *= mean / n
+    series.upper.log_next = log(larger(above, 1e-300)) + series.lower.log_next
+    series.upper.ratio = series.lower.ratio * mean / TERMS
+    for n in range(TERMS - 1, -1, -1):
+        series.upper.coefficients[n] = above * scaled[n]
+        above += poisson[n]
+    term = a / b
+    for n in range(TERMS):
+        series.central.coefficients[n] = term
+        ratio = (a + b + n) / (b + 1 + n)
+        term *= ratio
+    series.central.log_next, series.central.ratio = log(term), larger(ratio, 1)
+
+
+cdef inline void add_polynomial(
+    const Polynomial* polynomial, const double* v, double* total, double* left_out
+) noexcept nogil:
+    cdef double value[POINTS]
+    cdef double square[POINTS]
+    cdef const double* c
+    cdef double log_next = polynomial.log_next, ratio = polynomial.ratio, s
+    cdef int n, k
+    for k in range(POINTS):
+        value[k], square[k] = 0, v[k] * v[k]
+    for n in range(TERMS // 8 - 1, -1, -1):
+        c = &polynomial.coefficients[8 * n]
+        for k in range(POINTS):
+            s = square[k]
+            value[k] = (c[0] + c[1] * v[k]) + s * (c[2] + c[3] * v[k]) + s * s * (
+                (c[4] + c[5] * v[k]) + s * (c[6] + c[7] * v[k]) + s * s * value[k]
+            )
+    for k in range(POINTS):
+        total[k] += value[k]
+        left_out[k] += exp_lane(log_next + <int> TERMS * log_lane(v[k])) / larger(1 - ratio * v[k], 0)
+
+
+cdef inline void sum_series(
+    const Series* series, const double* x, bint upper, double* log_tail, double* rel_error
+) noexcept nogil:
+    """A tail at POINTS points. rel_error is large or NaN where the series is of no use."""
+    cdef double v[POINTS]
+    cdef double rest[POINTS]
+    cdef double log_front[POINTS]
+    cdef double rounding[POINTS]
+    cdef double sums[2][POINTS]
+    cdef double errors[2][POINTS]
+    cdef double a = series.a, b = series.b, constant = series.log_front, size = series.front_size + 12
+    cdef double y, power, decay, other, slack, mine
+    cdef int k, side, n_sides = 1 if b == INFINITY else 2
+    if b == INFINITY:
+        for k in range(POINTS):
+            y = smaller(larger(0.5 * x[k], 1e-100), 1e100)
+            v[k], power = y * (1 / 64.0), a * log_lane(y)
+            log_front[k], rounding[k] = constant + power - y, DBL_EPSILON * (size + fabs(power) + 2 * y)
+    else:
+        for k in range(POINTS):
+            y = smaller(larger(0.5 * x[k], 1e-100), 1e100)
+            v[k], rest[k] = y / (y + b) * (b / 64 + 1), b / (y + b)
+            power, decay = a * log1p_lane(b / y), b * log1p_lane(y / b)
+            log_front[k], rounding[k] = constant - power - decay, DBL_EPSILON * (size + 2 * (power + decay))
+    for k in range(POINTS):
+        sums[0][k], sums[1][k], errors[0][k], errors[1][k] = 0, 0, 0, 0
+    add_polynomial(&series.lower, v, sums[0], errors[0])
+    if n_sides == 2:
+        add_polynomial(&series.upper, v, sums[1], errors[1])
+        add_polynomial(&series.central, rest, sums[1], errors[1])
+    for side in range(n_sides):  # from here on, logarithms and relative errors
+        for k in range(POINTS):
+            slack = errors[side][k] / sums[side][k] + rounding[k]
+            errors[side][k] = slack if sums[side][k] < 1e300 and slack < 1e-10 else INFINITY
+            sums[side][k] = log_front[k] + log_lane(smaller(sums[side][k], 1e300))
+    if n_sides == 1:
+        for k in range(POINTS):
+            errors[1][k] = INFINITY
+    for k in range(POINTS):
+        other = smaller(exp_lane(sums[1 - upper][k]), 1 - DBL_EPSILON)
+        slack, mine = errors[1 - upper][k] * other / (1 - other), errors[upper][k]
+        log_tail[k] = log1p_lane(-other) if slack < mine else smaller(sums[upper][k], 0)
+        slack = slack if slack < mine else mine
+        rel_error[k] = slack if x[k] == smaller(larger(x[k], 2e-100), 2e100) else INFINITY

@@ -1,0 +1,85 @@
+"""The standard form of ellipsoids, P(Σ weights (W - center)² ≤ level), and the reduction to it."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from mvdist._arrays import Floats, Indices
+from mvdist._forms.law import Law
+from mvdist._forms.reduction import Reduction
+from mvdist._kernels import axes
+from mvdist._kernels.interrupt import detached
+
+# Past this dimension LAPACK's SVD is much faster than rotations. Its error is eps times the largest
+# singular value, so it is trusted only while the smallest is within this ratio of that.
+_LARGE, _TRUSTED_RATIO = 48, 1e-5
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Quadric:
+    """n problems in W = (Z + shift) / S, where Z is standard normal and df S² is χ² on df degrees of freedom.
+
+    Everything is finite and C-contiguous. The weights and the level are positive.
+    """
+
+    weights: Floats  # (n, k)
+    center: Floats  # (n, k)
+    shift: Floats | None
+    level: Floats  # (n,)
+    df: float
+
+    def __len__(self) -> int:
+        return len(self.level)
+
+    @property
+    def gains(self) -> Floats:
+        """The reciprocals of the semi-axes."""
+        gains: Floats = np.sqrt(self.weights) / np.sqrt(self.level)[:, None]
+        return gains
+
+    def take(self, rows: Indices) -> Self:
+        shift = None if self.shift is None else self.shift[rows]
+        return type(self)(self.weights[rows], self.center[rows], shift, self.level[rows], self.df)
+
+
+def reduce_ellipsoid(law: Law, center: Floats, level: Floats, root: Floats) -> Reduction[Quadric]:
+    """For the region |root (x - center)|² ≤ level, grouping the rows by their number of terms.
+
+    `law` has n rows and `root` is (q, d). `center` broadcasts to (n, d), and `level` to (n,).
+    """
+    count = len(law.loc)
+    gains, turned = principal_axes(root, law.shape.factor)
+    offset = np.ascontiguousarray(center - law.loc)
+    terms, rest, sizes = axes.place(
+        gains, turned, law.which, offset, law.noncentrality, np.full(count, level)
+    )
+    parts = []
+    for size in sorted(set(sizes.tolist()) - {0}):
+        rows = np.flatnonzero(sizes == size)
+        weights, centers, *shift = np.ascontiguousarray(terms[:, rows, :size])
+        parts.append((rows, Quadric(weights, centers, shift[0] if shift else None, rest[rows], law.df)))
+    return Reduction(np.heaviside(rest, 0), tuple(parts))
+
+
+def principal_axes(root: Floats, factors: Floats) -> tuple[Floats, Floats]:
+    """For each F of `factors`: the singular values of root @ F, and `root` turned onto its left vectors."""
+    if root.shape[1] <= _LARGE or not len(factors):
+        return axes.principal(root, factors)
+    gains, turned = zip(*(_large_axes(root, factor) for factor in factors), strict=True)
+    return np.stack(gains), np.stack(turned)
+
+
+def _large_axes(root: Floats, factor: Floats) -> tuple[Floats, Floats]:
+    factor = np.ascontiguousarray(factor[:, factor.any(axis=0)])
+    operations = root.size * factor.shape[1]
+    sd = np.linalg.norm(factor, axis=1)
+    if all((np.count_nonzero(part, axis=0) <= 1).all() for part in (root, factor)):
+        return np.hypot.reduce(np.abs(root * sd), axis=1), root  # its rows are orthogonal already
+    image = detached(lambda: root @ factor, operations)
+    if np.isfinite(image).all():
+        left, values, _ = detached(lambda: np.linalg.svd(image), 20 * operations)
+        if values[-1] > _TRUSTED_RATIO * max(values[0], np.abs(root * sd).max()):
+            return np.pad(values, (0, len(root) - len(values))), detached(lambda: left.T @ root, operations)
+    gains, turned = axes.principal(root, factor[None])
+    return gains[0], turned[0]

@@ -1,0 +1,76 @@
+"""Boxes of one to five faces, without randomness.
+
+Plackett's identity turns a normal box into integrals along a path of correlations (_kernels/plackett.pxd).
+Its error is absolute, so a small probability goes to positive integrals in logs instead (corner.pxd and
+conditioning.pxd). The t is a trapezoid sum of normal boxes over log S (student.pxd), and a small
+complement is a sum of boxes.
+
+Range: any df and shift. Up to three faces any matrix, to 1e-10 or better whatever the tolerance. Four and
+five faces need full rank, and follow the tolerance.
+Weakness: in a far tail each face costs a factor of about a hundred.
+"""
+
+import math
+
+import numpy as np
+
+from mvdist._forms.slabs import Slabs
+from mvdist._kernels.vector import quadrature as kernel
+from mvdist._methods.estimates import Estimates
+from mvdist._options import AIM_RELATIVE, Options
+
+MOST_FACES = 5
+PRECISE_FACES = 3
+
+EVAL_WORK = 25  # nanoseconds for one evaluation in a tail
+PATIENCE = 3e7  # nanoseconds for a tail row, where a loose tolerance lets a random method take over
+LOOSE = 1e-5
+
+# Nanoseconds for a row that is not in a tail, by the number of faces, at a loose and at a tight tolerance.
+ROW_WORK = {1: (10, 10), 2: (100, 100), 3: (1.5e3, 1.5e3), 4: (1e4, 2e4), 5: (8e4, 2e5)}
+SCALE_NODES = 40  # how many normal rows a t row costs
+
+
+def tolerance(options: Options) -> tuple[float, float, float, int]:
+    """As the kernel takes it: the relative error must be under min(cap, max(atol / P, rtol))."""
+    rtol = options.rtol if options.explicit else 0.0
+    hurried = options.method == "auto" and options.rtol >= LOOSE
+    most_evals = min((PATIENCE if hurried else options.budget) / EVAL_WORK, options.max_evals or math.inf)
+    return options.atol, rtol, max(rtol, AIM_RELATIVE), int(most_evals)
+
+
+def row_work(faces: int, df: float, tight: bool) -> float:
+    work = ROW_WORK[faces][tight]
+    return work if df == math.inf else 3e3 + SCALE_NODES * work
+
+
+def cost(slabs: Slabs, options: Options) -> float:
+    """Nanoseconds for one row outside the tails; infinite for slabs that this method does not take."""
+    faces = slabs.lower.shape[1]
+    if faces > MOST_FACES or (faces > PRECISE_FACES and slabs.faces.rank < faces):
+        return math.inf
+    return row_work(faces, slabs.df, tight=max(options.atol, options.rtol) < 1e-7)
+
+
+def integrate(slabs: Slabs, options: Options) -> Estimates:
+    faces = slabs.faces
+    source = faces.normals if faces.covariance is None else faces.covariance[0]
+    value, log_value, rel_error, n_evals = kernel.solve(
+        faces.corr,
+        source,
+        faces.covariance is None,
+        faces.rank < faces.count,
+        slabs.which,
+        slabs.lower,
+        slabs.upper,
+        slabs.width,
+        slabs.shift,
+        slabs.df,
+        options.complement,
+        tolerance(options),
+    )
+    if options.max_evals is not None and faces.count > PRECISE_FACES:
+        rel_error[n_evals > options.max_evals] = np.inf
+    estimates = Estimates.from_logs("quadrature", log_value, rel_error, n_evals)
+    estimates.value = value  # exp(log(value)) would lose bits that the direct path keeps
+    return estimates

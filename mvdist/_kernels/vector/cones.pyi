@@ -1,0 +1,14 @@
+from mvdist._arrays import Floats, Indices
+
+def solve(
+    lower: Floats,
+    upper: Floats,
+    width: Floats,
+    corr: Floats,
+    which: Indices,
+    curves: Floats,
+    rule: Floats,
+    aim: float,
+    complement: bool,
+    budget: float,
+) -> Floats: ...

@@ -5,6 +5,7 @@ from libc.math cimport INFINITY, NAN, exp, fabs, hypot, log, sqrt
 
 from mvdist._kernels.bracket cimport Bracket, advance, open_bracket
 from mvdist._kernels.inversion cimport Answer, Law, invert
+from mvdist._kernels.lanes cimport larger
 from mvdist._kernels.saddle cimport Term
 
 
@@ -31,9 +32,12 @@ cdef inline Answer quantile(const Law* law, double log_p, bint upper, Term* term
         return Answer(0, NAN, answer.rel_error, answer.nodes)
     cdef bint outward = log_p < answer.value  # the tail lies beyond x, seen from 0
     cdef double sign = 1 if outward == upper else -1, gap, step, x = NAN
+    cdef double guess = rough_distance(law, larger(log_p, -1e300), upper, sign)
+    if guess == 0:  # every weight is 0
+        return Answer(0, NAN, 0, answer.nodes)
     if log_p == -INFINITY:
         return Answer(sign * INFINITY, NAN, 0, answer.nodes)
-    cdef Bracket bracket = open_bracket(DBL_MIN, DBL_MAX, rough_distance(law, log_p, upper, sign))
+    cdef Bracket bracket = open_bracket(DBL_MIN, DBL_MAX, guess)
     cdef long nodes = answer.nodes
     cdef int _
     for _ in range(300):

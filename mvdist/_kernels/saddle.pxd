@@ -127,19 +127,28 @@ cdef inline double log_factor(const Term* term, double c) noexcept nogil:
     return log(fabs(term.u)) + log(fabs(term.pole))
 
 
+cdef inline void add_exactly(double* total, double part) noexcept nogil:
+    """Knuth's two-sum: total[1] collects what rounding takes from total[0]."""
+    cdef double before = total[0], after = before + part, added = after - before
+    total[0] = after
+    total[1] += (before - (after - added)) + (part - added)
+
+
 cdef inline void measure_height(Form* form, Saddle* saddle) noexcept nogil:
     """Fill in what depends on the final c."""
     cdef Py_ssize_t j
     cdef Term* term
-    cdef double c = saddle.c, x = form.x, x_rest = 0, z, part, mean, rest
+    cdef double c = saddle.c, z, part, mean
     cdef double normal = 0.5 * (form.sd * c) * (form.sd * c)
-    cdef double logs = normal, logs_size = normal, h = 0, h_size = 0
-    cdef double drift = form.sd * (form.sd * c), slopes = 0, nearest = 0
+    cdef double[2] logs = [normal, 0]
+    cdef double[2] squares = [0, 0]
+    cdef double[2] level = [form.x, 0]
+    cdef double logs_size = normal, h_size = 0, drift = form.sd * (form.sd * c), slopes = 0, nearest = 0
     for j in range(form.n):
         term = &form.terms[j]
         z = 2 * c * term.weight
         part = log_factor(term, c)
-        logs += term.half_df * part
+        add_exactly(logs, term.half_df * part)
         logs_size += term.half_df * fabs(part)
         part = term.half_nc * (term.u * c)
         # A large noncentrality cancels against x: subtract its mean exactly. The integrand has died
@@ -147,18 +156,15 @@ cdef inline void measure_height(Form* form, Saddle* saddle) noexcept nogil:
         term.shifted = term.half_nc > 200 and fabs(z) < 0.25 and form.nu == INFINITY
         if term.shifted:
             mean = 2 * term.weight * term.half_nc
-            rest = x - mean
-            x_rest += (x - (rest - (rest - x))) - (mean + (rest - x))
-            x_rest -= fma(2 * term.weight, term.half_nc, -mean)
-            x = rest
+            add_exactly(level, -mean)
+            level[1] -= fma(2 * term.weight, term.half_nc, -mean)
             part *= z
             drift += term.g * term.u * z * (2 - z)
-        h += part
+        add_exactly(squares, part)
         h_size += fabs(part)
         slopes += (term.half_df + term.g * (2 * fabs(z) if term.shifted else 1) / saddle.G) * fabs(term.u)
         nearest = larger(nearest, fabs(term.u))
-    x += x_rest
-    h -= c * x
+    cdef double x = level[0] + level[1], h = (squares[0] - c * x) + squares[1]
     h_size += fabs(c * x)
     if form.nu < INFINITY:
         h = -0.5 * form.nu * log1p(-2 * h / form.nu)
@@ -166,8 +172,8 @@ cdef inline void measure_height(Form* form, Saddle* saddle) noexcept nogil:
     saddle.clearance = smaller(saddle.clearance, 1 / nearest)
     saddle.drift = drift - x
     saddle.slopes = slopes + fabs(x) / saddle.G + form.sd * (form.sd * c)
-    saddle.log_height = logs + h
-    saddle.log_error = DBL_EPSILON * (2 + 0.2 * sqrt(<double> form.n)) * (logs_size + h_size)
+    saddle.log_height = (logs[0] + h) + logs[1]
+    saddle.log_error = 2.5 * DBL_EPSILON * (logs_size + h_size)
 
 
 cdef inline bint find_saddle(Form* form, Saddle* saddle) noexcept nogil:

@@ -1,0 +1,62 @@
+"""The law of a quadratic function of a normal vector."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mvdist._arrays import Floats, as_finite, as_number
+from mvdist._distributions.genchi2 import genchi2
+from mvdist._kernels.interrupt import detached
+
+_EPS = float(np.finfo(float).eps)
+
+
+def quadratic_form(mean: Floats, factor: Floats, A: ArrayLike, b: ArrayLike | None, c: float) -> genchi2:
+    """The law of XᵀAX + bᵀX + c for X = mean + factor Z. Only the symmetric part of A counts."""
+    if mean.ndim != 1 or factor.ndim != 2:
+        raise ValueError("quadratic_form needs one distribution; found a batch of means or covariances")
+    dim = len(mean)
+    matrix, linear = as_finite("A", A), as_finite("b", 0 if b is None else b)
+    constant = as_number("c", as_finite("c", c))
+    if matrix.shape not in ((), (dim,), (dim, dim)):
+        raise ValueError(
+            f"A must be a number, a diagonal or a ({dim}, {dim}) matrix; found shape {matrix.shape}"
+        )
+    if linear.shape not in ((), (dim,)):
+        raise ValueError(f"b must be a number or have shape ({dim},); found shape {linear.shape}")
+    matrix = matrix / 2 + matrix.T / 2 if matrix.ndim == 2 else np.diag(np.full(dim, matrix))
+    with np.errstate(all="ignore"):
+        return detached(
+            lambda: _diagonalise(mean, factor, matrix, np.full(dim, linear), constant), 20 * dim**3
+        )
+
+
+def _diagonalise(mean: Floats, factor: Floats, A: Floats, b: Floats, c: float) -> genchi2:
+    """Along the axes the function is its value at the mean plus Σ weights Z² + slopes Z.
+
+    What is only rounding must become exactly 0, or it would change the support and the tails near its end.
+    Each bound on rounding is taken entry by entry, so that a small weight in small units is kept.
+    """
+    slack = 4 * len(mean) * _EPS
+    inner = factor.T @ A @ factor
+    at_mean = mean @ A @ mean + b @ mean + c
+    if not (np.isfinite(inner).all() and np.isfinite(at_mean)):
+        raise ValueError("the quadratic form overflows; rescale A, b and c")
+    turn = np.linalg.eigh(inner)[1]
+    axes, sizes = factor @ turn, np.abs(factor) @ np.abs(turn)
+    inner, rounding = axes.T @ A @ axes, slack * (sizes.T @ np.abs(A) @ sizes)
+    weights, slopes = inner.diagonal(), axes.T @ (2 * A @ mean + b)
+    curved = np.abs(weights) > rounding.diagonal() + slack**2 * np.abs(weights).max()
+    centers = np.where(curved, slopes / (2 * weights), 0)
+    slope_rounding = slack * (sizes.T @ (2 * np.abs(A) @ np.abs(mean) + np.abs(b)))
+    slope_rounding += 4 * (np.abs(inner - np.diag(weights)) + rounding) @ np.abs(centers)
+    sloped = np.abs(slopes) > slope_rounding
+    # A square counts as a line if its vertex is so far off that `loc` would round by more than its weight.
+    straight = (_EPS * centers**2 > 1) & (np.abs(weights) * centers**2 > 10 * abs(at_mean))
+    kept = curved & ~straight
+    drops = (weights * centers**2)[kept]
+    loc = at_mean + weights[straight].sum() - drops.sum()
+    loc_rounding = slack * (np.abs(mean) @ (np.abs(A) @ np.abs(mean) + np.abs(b)) + abs(c))
+    loc_rounding += np.abs(centers[kept]) @ slope_rounding[kept] / 4
+    loc = next((exact for exact in (c, 0.0) if abs(loc - exact) <= loc_rounding), loc)
+    normal_sd = np.hypot.reduce(slopes[straight | (sloped & ~curved)], initial=0)
+    return genchi2(weights[kept][::-1], 1, centers[kept][::-1] ** 2, normal_sd=normal_sd, loc=loc)

@@ -1,0 +1,256 @@
+"""The methods of a frozen `scipy.stats.rv_continuous`, for the laws that the contour kernel serves."""
+
+import math
+import operator
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mvdist._arrays import Floats, Frozen, as_number, broadcast, first, located, plain, view_floats
+from mvdist._distributions import expectation, moments
+from mvdist._kernels.vector import contour as kernel
+from mvdist._methods import contour, workers
+from mvdist._methods.estimates import Estimates
+from mvdist._options import POOR_ABSOLUTE, Keywords, Options, generator, parse
+from mvdist._shortfall import warn, warn_if_poor
+
+_LOWER, _UPPER, _LOG, _DENSITY, _QUANTILE = (
+    kernel.LOWER,
+    kernel.UPPER,
+    kernel.LOG,
+    kernel.DENSITY,
+    kernel.QUANTILE,
+)
+_NUMBERS = frozenset({float, int, np.float64})
+_QUANTILE_STEPS = 8
+
+
+def require_positive(name: str, array: Floats, *, or_zero: bool = False, or_infinite: bool = False) -> Floats:
+    good = ((array >= 0) if or_zero else (array > 0)) & (or_infinite | (array < np.inf))
+    if not good.all():
+        index = first(~good)
+        needed = ("" if or_infinite else "finite and ") + ("not negative" if or_zero else "positive")
+        raise ValueError(f"{name} must be {needed}; found {array[index]}{located(index)}")
+    return array
+
+
+class ScalarLaw(Frozen):
+    """The kernels are called as `kernel(*parameters, x - loc, want)`, with numbers or with columns."""
+
+    _terms: moments.Terms
+    _loc: float
+    _parameters: tuple[Floats, ...]  # those that broadcast, each of shape `_batch`
+    _batch: tuple[int, ...]
+    _point_kernel: Callable[..., tuple[float, float]]
+    _column_kernel: Callable[..., Floats]
+    _at: expectation.Point | None  # the point kernel, with the parameters bound if they are numbers
+
+    def _bind(
+        self,
+        terms: moments.Terms,
+        point_kernel: Callable[..., tuple[float, float]],
+        column_kernel: Callable[..., Floats],
+        *parameters: Floats,
+    ) -> None:
+        batch = parameters[0].shape if parameters else ()
+        self.__dict__.update(
+            _terms=terms,
+            _loc=terms.loc,
+            _parameters=parameters,
+            _batch=batch,
+            _point_kernel=point_kernel,
+            _column_kernel=column_kernel,
+            _at=None if batch else partial(point_kernel, *map(float, parameters)),
+        )
+
+    def _evaluate(self, x: Any, want: int, given: Keywords | None = None, name: str = "x") -> Any:
+        """What `want` asks for. The kernel's values are logarithms, but for a quantile."""
+        if type(x) in _NUMBERS and not given and self._at:
+            value, rel_error = self._at(x if want & _QUANTILE else x - self._loc, want)
+            if rel_error < 1e-6 and value < 700:
+                return value + self._loc if want & _QUANTILE else value if want & _LOG else math.exp(value)
+        options = parse(given or {})
+        if options.method not in ("auto", "contour"):
+            return self._by_region(x, want, given or {})
+        points = view_floats(name, x)
+        shape = broadcast(**{name: points.shape, "the parameters": self._batch})
+        with np.errstate(all="ignore"), workers.progress(options):
+            points = points - self._loc if self._loc and not want & _QUANTILE else points
+            columns = tuple(
+                np.broadcast_to(array, shape).reshape(-1) for array in (*self._parameters, points)
+            )
+            row_cost = self._row_cost(want)
+            want ^= _UPPER * options.complement
+            table = contour.in_chunks(self._column_kernel, columns, (want,), options, row_cost)
+            values, rel_error = table[0], table[1]
+            if options.explicit or not rel_error.max(initial=0) < 1e-6:
+                _judge(values, rel_error, want, options)
+            values = (
+                values + self._loc if want & _QUANTILE else values.copy() if want & _LOG else np.exp(values)
+            )
+        return plain(values.reshape(shape))
+
+    def _row_cost(self, want: int) -> float:
+        return contour.form_cost(self._terms.weights.shape[-1]) * (_QUANTILE_STEPS if want & _QUANTILE else 1)
+
+    def _by_region(self, x: ArrayLike, want: int, given: Keywords) -> Any:
+        """A tail by a method other than the contour."""
+        raise ValueError(
+            f"method {given['method']!r} does not fit {type(self).__name__}; use 'auto' or 'contour'"
+        )
+
+    def cdf(self, x: ArrayLike, **options: Unpack[Keywords]) -> Any:
+        """P(X ≤ x), with a small relative error however small it is."""
+        return self._evaluate(x, _LOWER, options)
+
+    def sf(self, x: ArrayLike, **options: Unpack[Keywords]) -> Any:
+        """P(X > x), with a small relative error however small it is."""
+        return self._evaluate(x, _UPPER, options)
+
+    def logcdf(self, x: ArrayLike, **options: Unpack[Keywords]) -> Any:
+        """The log of `cdf`, which stays finite after that underflows."""
+        return self._evaluate(x, _LOWER | _LOG, options)
+
+    def logsf(self, x: ArrayLike, **options: Unpack[Keywords]) -> Any:
+        """The log of `sf`, which stays finite after that underflows."""
+        return self._evaluate(x, _UPPER | _LOG, options)
+
+    def pdf(self, x: ArrayLike) -> Any:
+        """The density at x."""
+        return self._evaluate(x, _DENSITY)
+
+    def logpdf(self, x: ArrayLike) -> Any:
+        """The log of `pdf`, which stays finite after that underflows."""
+        return self._evaluate(x, _DENSITY | _LOG)
+
+    def ppf(self, q: ArrayLike) -> Any:
+        """The x with cdf(x) = q. As in SciPy, it is NaN for q outside [0, 1]."""
+        return self._evaluate(q, _QUANTILE | _LOWER, name="q")
+
+    def isf(self, q: ArrayLike) -> Any:
+        """The x with sf(x) = q. As in SciPy, it is NaN for q outside [0, 1]."""
+        return self._evaluate(q, _QUANTILE | _UPPER, name="q")
+
+    def median(self) -> Any:
+        """The x with cdf(x) = 1/2."""
+        return self.ppf(0.5)
+
+    def interval(self, confidence: ArrayLike) -> tuple[Any, Any]:
+        """The ends of the interval that holds `confidence` and leaves equal tails."""
+        share = view_floats("confidence", confidence)
+        if (bad := (share < 0) | (share > 1)).any():
+            index = first(bad)
+            raise ValueError(f"confidence must be from 0 to 1; found {share[index]}{located(index)}")
+        return self.ppf((1 - share) / 2), self.isf((1 - share) / 2)
+
+    def support(self) -> tuple[Any, Any]:
+        """The least and greatest values that X can take."""
+        lower = -math.inf if self._terms.has_negative else self._loc
+        upper = math.inf if self._terms.has_positive else self._loc
+        return plain(np.full(self._batch, lower)), plain(np.full(self._batch, upper))
+
+    def rvs(
+        self, size: int | tuple[int, ...] | None = None, random_state: Any = None, *, rng: Any = None
+    ) -> Any:
+        """Random draws, in an array of shape `size`. Seed them with `random_state` or `rng`."""
+        if random_state is not None and rng is not None:
+            raise TypeError("rng was given twice, once as random_state; pass only one")
+        source = generator("rng", random_state if rng is None else rng)
+        shape = self._batch if size is None else np.broadcast_shapes(size)
+        if broadcast(size=shape, parameters=self._batch) != shape:
+            raise ValueError(f"size must end in the parameters' shape {self._batch}; found {size}")
+        weights, df, nc, sd, dfd, loc = self._terms
+        total = sd * source.standard_normal(shape) if sd else np.zeros(shape)
+        with np.errstate(all="ignore"):
+            for j in range(weights.shape[-1]):
+                total += weights[..., j] * source.noncentral_chisquare(df[..., j], nc[..., j], shape)
+            if (finite := dfd < np.inf).any():
+                square = source.chisquare(np.where(finite, dfd, 1), shape) / dfd
+                total = np.where(finite & (total != 0), total / square, total)
+        return plain(np.asarray(total + loc))
+
+    def _summary(self, letters: str) -> list[Any]:
+        with np.errstate(all="ignore"):
+            summary = moments.summary(self._terms)
+        return [plain(summary[letter]) for letter in letters]
+
+    def stats(self, moments: str = "mv") -> Any:
+        """Those of the mean, variance, skewness and excess kurtosis whose letters, of "mvsk", are given."""
+        if not isinstance(moments, str):
+            raise TypeError(f"moments must be a string of letters from 'mvsk'; found {moments!r}")
+        if not moments or set(moments) - set("mvsk"):
+            raise ValueError(f"moments must hold letters from 'mvsk'; found {moments!r}")
+        values = self._summary("".join(letter for letter in "mvsk" if letter in moments))
+        return tuple(values) if len(values) > 1 else values[0]
+
+    def mean(self) -> Any:
+        """The mean. It is infinite or NaN unless dfd > 2."""
+        return self._summary("m")[0]
+
+    def var(self) -> Any:
+        """The variance. It is infinite unless dfd > 4."""
+        return self._summary("v")[0]
+
+    def std(self) -> Any:
+        """The standard deviation. It is infinite unless dfd > 4."""
+        return self._summary("d")[0]
+
+    def moment(self, order: int = 1) -> Any:
+        """E X^order, for a whole order up to 100. It is infinite or NaN unless dfd > 2 order."""
+        number = as_number("order", order)
+        if number not in range(101):
+            raise ValueError(f"order must be a whole number from 0 to 100; found {order}")
+        with np.errstate(all="ignore"):
+            return plain(np.asarray(moments.raw_moment(self._terms, int(number))))
+
+    def _for_each(
+        self, what: str, integral: Callable[[expectation.Point, float], tuple[float, float]]
+    ) -> Any:
+        values, errors = np.empty(self._batch), np.zeros(self._batch)
+        units = np.maximum(np.abs(self._terms.weights).max(axis=-1), self._terms.sd)
+        for index in np.ndindex(self._batch):
+            at = partial(self._point_kernel, *(float(array[index]) for array in self._parameters))
+            values[index], errors[index] = integral(at, float(units[index]))
+        if not (worst := errors.max(initial=0)) < POOR_ABSOLUTE:
+            warn(f"{what} reached a relative error of only {worst:.1g}; the integral may diverge")
+        return plain(values)
+
+    def entropy(self) -> Any:
+        """The differential entropy, in nats."""
+        return self._for_each("entropy", expectation.entropy)
+
+    def expect(
+        self,
+        func: Callable[[float], float] | None = None,
+        lb: float | None = None,
+        ub: float | None = None,
+        conditional: bool = False,
+        **keywords: Any,
+    ) -> Any:
+        """The mean of func(X) 1(lb ≤ X ≤ ub), or that of func(X) given the event if `conditional`.
+
+        `func` defaults to the identity. Other keywords go to `scipy.integrate.quad`.
+        """
+        lower = -math.inf if lb is None else as_number("lb", lb)
+        upper = math.inf if ub is None else as_number("ub", ub)
+        if not lower <= upper:
+            raise ValueError(f"lb must be at most ub, and neither may be NaN; found {lower} and {upper}")
+
+        def shifted(x: float) -> float:
+            return (operator.pos if func is None else func)(np.float64(x + self._loc))
+
+        limits = lower - self._loc, upper - self._loc
+        return self._for_each(
+            "expect", lambda at, _: expectation.expectation(at, shifted, limits, conditional, **keywords)
+        )
+
+
+def _judge(values: Floats, rel_error: Floats, want: int, options: Options) -> None:
+    asked = ~np.isnan(rel_error)  # NaN in gives NaN out, quietly
+    values, rel_error = np.where(want & _QUANTILE, 0, values[asked]), rel_error[asked]
+    # Once the value has underflowed only its log is left, and the error that counts is the log's own.
+    rel_error = np.where(values < -745, rel_error / -values, rel_error)
+    warn_if_poor(Estimates.from_logs("contour", values, rel_error, 0), options)

@@ -1,0 +1,157 @@
+"""The noncentral chi-square and F laws, as squared lengths of a normal and a t vector."""
+
+import math
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mvdist._arrays import Floats, as_floats, brief, broadcast, plain, require_dimension, view_floats
+from mvdist._distributions.moments import Terms
+from mvdist._distributions.normal import mvnormal
+from mvdist._distributions.probabilities import Probabilities
+from mvdist._distributions.scalar import ScalarLaw, require_positive
+from mvdist._distributions.student import mvt
+from mvdist._forms.law import Law
+from mvdist._kernels.vector import contour as kernel
+from mvdist._options import Keywords
+from mvdist._regions.ellipsoid import Ellipsoid
+
+_SERIES_COST = 400.0  # nanoseconds a point: between the series' 40 and the contour that may stand in for it
+
+
+class SphereLaw(ScalarLaw, Probabilities):
+    _given: dict[str, Floats]  # the constructor's arguments, df first
+    _per_df: bool
+
+    def _set_up(self, per_df: bool, **arguments: ArrayLike) -> None:
+        given = {
+            name: require_positive(
+                name, as_floats(name, value), or_zero=name == "nc", or_infinite=name == "dfd"
+            )
+            for name, value in arguments.items()
+        }
+        batch = broadcast(**{name: array.shape for name, array in given.items()})
+        columns = given["dfn" if per_df else "df"], given["nc"], given.get("dfd", np.array(np.inf))
+        df, nc, dfd = (np.broadcast_to(array, batch) for array in columns) if batch else columns
+        weight = np.asarray(1 / df) if per_df else np.ones(batch)
+        self.__dict__.update(
+            {name: plain(array) for name, array in given.items()}, _given=given, _per_df=per_df
+        )
+        terms = Terms(weight[..., None], df[..., None], nc[..., None], 0.0, dfd, 0.0)
+        self._bind(terms, partial(kernel.sphere_at, per_df), partial(kernel.spheres, per_df), df, nc, dfd)
+
+    def _single(self, name: str) -> float:
+        values = np.unique(self._given[name])
+        if len(values) != 1:
+            raise ValueError(f"{name} must be one number for the law to have a vector; found {brief(values)}")
+        return float(values[0])
+
+    @cached_property
+    def _dim(self) -> int:
+        name = next(iter(self._given))
+        df = self._single(name)
+        if df % 1:
+            raise ValueError(f"{name} must be a whole number for the law to have a vector; found {df}")
+        require_dimension(f"the vector of {name} coordinates", int(df))
+        return int(df)
+
+    @cached_property
+    def vector(self) -> mvnormal | mvt:
+        """The law of the vector whose length is taken. The region methods act on it."""
+        axis = np.eye(1, self._dim)[0]
+        if not self._per_df:
+            return mvnormal(np.sqrt(self._terms.nc) * axis)
+        origin = np.zeros((*self._batch, self._dim))
+        return mvt(origin, df=self._single("dfd"), noncentrality=math.sqrt(self._single("nc")) * axis)
+
+    @property
+    def _law(self) -> Law:
+        return self.vector._law
+
+    def sphere(self, x: ArrayLike) -> Ellipsoid:
+        """The ball that holds `vector` with probability `cdf(x)`."""
+        with np.errstate(over="ignore"):
+            return Ellipsoid(
+                1.0, np.zeros(self._dim), view_floats("x", x) * (self._dim if self._per_df else 1)
+            )
+
+    def _by_region(self, x: ArrayLike, want: int, given: Keywords) -> Any:
+        outside = bool(want & kernel.UPPER) != given.get("complement", False)
+        options: Keywords = {**given, "complement": outside}
+        result = self.integrate(self.sphere(x), **options)
+        return result.log_value if want & kernel.LOG else result.value
+
+    def _row_cost(self, want: int) -> float:
+        return super()._row_cost(want) if want & (kernel.DENSITY | kernel.QUANTILE) else _SERIES_COST
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), tuple(plain(array) for array in self._given.values())
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={brief(array) if array.ndim else array}" for name, array in self._given.items())
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+class ncx2_sphere(SphereLaw):
+    """The noncentral χ² law: that of the squared length of Z + √nc e₁, for a standard normal Z.
+
+    It has the methods of a frozen `scipy.stats.rv_continuous`, accurate however far out in a tail.
+    With a whole `df` it also has the region methods of `mvnormal`, which act on `vector`.
+
+    Parameters
+    ----------
+    df : array_like
+        The degrees of freedom: any positive numbers.
+    nc : array_like, default 0
+        The noncentrality, as in `scipy.stats.ncx2`: the squared distance. It broadcasts with `df`.
+
+    Examples
+    --------
+    >>> from mvdist import ncx2_sphere
+    >>> round(ncx2_sphere(5, 2.56).cdf(2.5), 9)
+    0.092873221
+    >>> round(ncx2_sphere(20, 499.5).logsf(4995), 8)
+    -1161.57514109
+    """
+
+    __module__ = "mvdist"
+
+    df: Any
+    nc: Any
+
+    def __init__(self, df: ArrayLike, nc: ArrayLike = 0) -> None:
+        self._set_up(False, df=df, nc=nc)
+
+
+class ncf_sphere(SphereLaw):
+    """The noncentral F law: that of the squared length of (Z + √nc e₁) / S, over `dfn`.
+
+    It has the methods of a frozen `scipy.stats.rv_continuous`, accurate however far out in a tail.
+    With a whole `dfn` it also has the region methods of `mvt`, which act on `vector`.
+
+    Parameters
+    ----------
+    dfn, dfd : array_like
+        The degrees of freedom of the numerator and of S: any positive numbers. `dfd` may be infinite.
+    nc : array_like, default 0
+        The noncentrality, as in `scipy.stats.ncf`: the squared distance. The three broadcast together.
+
+    Examples
+    --------
+    >>> from mvdist import ncf_sphere
+    >>> round(ncf_sphere(4, 25, 1.44).cdf(3), 9)
+    0.905848047
+    >>> round(ncf_sphere(1, 7).isf(0.05), 9)
+    5.591447851
+    """
+
+    __module__ = "mvdist"
+
+    dfn: Any
+    dfd: Any
+    nc: Any
+
+    def __init__(self, dfn: ArrayLike, dfd: ArrayLike, nc: ArrayLike = 0) -> None:
+        self._set_up(True, dfn=dfn, dfd=dfd, nc=nc)

@@ -3,8 +3,6 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from mvdist._arrays import Floats, Indices, Mask
 from mvdist._forms.faces import Faces
 from mvdist._forms.slabs import Slabs
@@ -12,7 +10,6 @@ from mvdist._kernels import detect
 
 NONE, DIAGONAL, MARKOV, TRIDIAGONAL, FACTOR, BLOCKS = range(6)  # as in _kernels/detect.pyx
 
-_ROUNDING = 16 * float(np.finfo(float).eps)
 _FEW_FACES = 200  # up to here the correlation matrix is cheap to form, whatever the rank
 
 
@@ -22,6 +19,7 @@ class Structure(NamedTuple):
     kinds: Indices  # (K,)
     order: Indices  # (K, m): the faces along a chain, or for blocks the first face of each one's block
     values: Floats  # (K, m): each face's correlation with the next along a chain, or its loading
+    gaps: Floats  # (K,): 1 - rho² for the strongest correlation
 
 
 def classify(faces: Faces) -> Structure | None:
@@ -38,19 +36,15 @@ def tridiagonal(faces: Faces) -> Structure | None:
     return None if found is None else Structure(*found)
 
 
-def groups_compared(faces: Faces) -> int:
-    """The number of variables whose differences these faces could be, or 0."""
-    groups = faces.rank + 1
-    return groups if groups > 2 and faces.count == math.comb(groups, 2) else 0
-
-
-def bounds_range(slabs: Slabs) -> Mask:
-    """The rows that bound every difference of some equal independent variables by the same amount."""
-    half = slabs.upper[:, :1]
-    gaps = np.maximum(np.abs(slabs.upper - half), np.abs(slabs.lower + half))
-    rows: Mask = (gaps.max(axis=1) <= _ROUNDING * half[:, 0]) & (half[:, 0] < np.inf)
+def ranges(slabs: Slabs) -> Mask | None:
+    """The rows that bound all differences of rank + 1 equal independent variables alike; None if none do."""
+    groups = slabs.faces.rank + 1
+    if groups < 3 or slabs.faces.count != math.comb(groups, 2):
+        return None
+    rows = detect.equal_limits(slabs.lower, slabs.upper)
+    if rows is None:
+        return None
     if slabs.shift is not None:
         rows &= ~slabs.shift.any(axis=1)
-    if rows.any():
-        rows &= detect.pairwise(slabs.faces.normals, groups_compared(slabs.faces))[slabs.which]
-    return rows
+    rows &= detect.pairwise(slabs.faces.normals, groups)[slabs.which]
+    return rows if rows.any() else None

@@ -174,7 +174,7 @@ cdef inline double masses_between(
         masses[j] = 0
     for p in range(curve.count):
         panel = curve.panels + p
-        if panel.right <= start or panel.left > stop or panel.scale < scale - 100:
+        if panel.right <= start or panel.left > stop or panel.scale < scale - 300:
             continue
         if inner_start <= panel.left and panel.right <= inner_stop:
             shared += panel.mass * exp(panel.scale - scale)

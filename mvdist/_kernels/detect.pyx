@@ -6,7 +6,7 @@ Every test ends at the first entry that rules it out, so a dense matrix costs a 
 import numpy as np
 
 from libc.float cimport DBL_EPSILON
-from libc.math cimport fabs, sqrt
+from libc.math cimport INFINITY, exp, fabs, sqrt
 
 # How far an entry may lie from the structure's: the rounding of forming a matrix and scaling it.
 cdef double ROUNDING = 16 * DBL_EPSILON
@@ -166,20 +166,49 @@ cdef Kind kind_of(
     return BLOCKS if has_blocks(corr, m, order, work) else NONE
 
 
+cdef double gap_of(const double* values, Py_ssize_t m, Kind kind) noexcept nogil:
+    """1 - rho^2 for the strongest correlation: the largest step, or the product of two loadings."""
+    cdef double first = 0, second = 0
+    cdef Py_ssize_t i
+    for i in range(m):
+        first, second = max(first, fabs(values[i])), max(second, min(first, fabs(values[i])))
+    return max(1 - (first * second if kind == FACTOR else first) ** 2, DBL_EPSILON)
+
+
 def classify(const double[:, :, ::1] corr, bint band_only):
-    """Each matrix's Kind, order (or block labels) and steps (or loadings); None if none has structure."""
-    cdef bint found = False
+    """The fields of a Structure (see _forms/structure.py), or None if no matrix has one."""
     cdef Py_ssize_t k, count = corr.shape[0], m = corr.shape[1]
-    kinds_array, values_array = np.empty(count, np.intp), np.zeros((count, m))
-    order_array = np.zeros((count + 3, m), np.intp)  # the last three rows are work space
-    cdef Py_ssize_t[::1] kinds = kinds_array
-    cdef Py_ssize_t[:, ::1] order = order_array
-    cdef double[:, ::1] values = values_array
+    cdef bint found = False
+    cdef Kind kind
+    # The kinds, the orders and work space; the gaps and the values.
+    integers_array, reals_array = np.zeros(count + (count + 3) * m, np.intp), np.zeros(count + count * m)
+    cdef Py_ssize_t[::1] integers = integers_array
+    cdef double[::1] reals = reals_array
+    cdef Py_ssize_t end = count + count * m
     with nogil:
         for k in range(count):
-            kinds[k] = kind_of(&corr[k, 0, 0], m, band_only, &order[k, 0], &values[k, 0], &order[count, 0])
-            found |= kinds[k] != NONE
-    return (kinds_array, order_array[:count], values_array) if found else None
+            kind = kind_of(
+                &corr[k, 0, 0], m, band_only, &integers[count + k * m], &reals[count + k * m], &integers[end]
+            )
+            integers[k], reals[k] = kind, gap_of(&reals[count + k * m], m, kind)
+            found |= kind != NONE
+    if not found:
+        return None
+    order, values = integers_array[count:end].reshape(count, m), reals_array[count:].reshape(count, m)
+    return integers_array[:count], order, values, reals_array[:count]
+
+
+def add_rounding(
+    const double[::1] log_value, double[::1] rel_error, const double[::1] gaps, const Py_ssize_t[::1] which,
+    bint complement,
+):
+    """Count what the matrix's own rounding can do to each value, which near a correlation of 1 is much."""
+    cdef Py_ssize_t row
+    cdef double gap, effect
+    for row in range(which.shape[0]):
+        gap = gaps[which[row]]
+        effect = min((1 - log_value[row]) / (1 if complement else sqrt(gap)), exp(-log_value[row]))
+        rel_error[row] += 2 * DBL_EPSILON * effect / sqrt(gap)
 
 
 cdef inline int halves(const double* a, const double* b, Py_ssize_t rank) noexcept nogil:
@@ -234,6 +263,21 @@ cdef bint is_pairwise(
             return False
         seen[plus * groups + minus] = seen[minus * groups + plus] = True
     return True
+
+
+def equal_limits(const double[:, ::1] lower, const double[:, ::1] upper):
+    """Whether each row has one finite symmetric limit for all its faces; None if no row has."""
+    cdef Py_ssize_t row, i, count = 0
+    found_array = np.empty(lower.shape[0], np.uint8)
+    cdef unsigned char[::1] found = found_array
+    cdef double half
+    for row in range(lower.shape[0]):
+        half = upper[row, 0]
+        found[row] = half < INFINITY
+        for i in range(lower.shape[1]):
+            found[row] &= max(fabs(upper[row, i] - half), fabs(lower[row, i] + half)) <= ROUNDING * half
+        count += found[row]
+    return found_array.view(bool) if count else None
 
 
 def pairwise(const double[:, :, ::1] normals, Py_ssize_t groups):

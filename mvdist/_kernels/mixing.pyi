@@ -1,5 +1,6 @@
 from mvdist._arrays import Floats, Indices
 
+def log_scale_density(u: Floats, df: float) -> Floats: ...
 def windows(
     lower: Floats,
     upper: Floats,
@@ -19,4 +20,7 @@ def at_nodes(
     owner: Indices,
     nodes: Floats,
 ) -> tuple[Floats, Floats]: ...
+def absorb(
+    log_value: Floats, rel_error: Floats, work: Floats, owner: Indices, values: Floats, n_evals: Floats
+) -> bool: ...
 def log_marginals(lower: Floats, upper: Floats, width: Floats, outside: bool) -> Floats: ...

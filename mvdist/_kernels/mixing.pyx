@@ -37,6 +37,17 @@ cdef double log_peak(double df) noexcept nogil:
     return 0.5 * log(df / M_PI) - (1.0 / 12 - r * (1.0 / 360 - r * (1.0 / 1260 - r / 1680))) / half
 
 
+def log_scale_density(const double[::1] u, double df):
+    """The log density of log S."""
+    cdef Py_ssize_t j
+    logs_array = np.empty(u.shape[0])
+    cdef double[::1] logs = logs_array
+    cdef double peak = log_peak(df)
+    for j in range(u.shape[0]):
+        logs[j] = peak - df * drop(u[j])
+    return logs_array
+
+
 def windows(
     const double[:, ::1] lower, const double[:, ::1] upper, const double[:, ::1] shift, double df,
     double tolerance, bint complement, double sharpness,
@@ -107,6 +118,21 @@ def at_nodes(
                 limits[1, j, i] = scaled(upper[row, i], s) - delta
                 limits[2, j, i] = fmax(scaled(width[row, i], s), 1e-300)
     return limits_array, values_array
+
+
+def absorb(
+    const double[::1] log_value, const double[::1] rel_error, const double[::1] work,
+    const Py_ssize_t[::1] owner, double[:, ::1] values, double[::1] n_evals,
+):
+    """Complete `values` with the normal solver's answers, and say whether it found them all."""
+    cdef Py_ssize_t j
+    cdef bint found = True
+    for j in range(owner.shape[0]):
+        values[1, j] = log_value[j]
+        values[2, j] += rel_error[j]
+        n_evals[owner[j]] += work[j]
+        found &= rel_error[j] < 1
+    return found
 
 
 cdef inline double scaled(double limit, double s) noexcept nogil:

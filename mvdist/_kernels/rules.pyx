@@ -6,39 +6,23 @@ An integrand arrives as three rows: the log of a weight, the log of a factor, an
 import numpy as np
 
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, M_PI, ceil, cos, exp, fabs, fmax, fmin, hypot, log, sin
+from libc.math cimport INFINITY, M_PI, ceil, cos, exp, fabs, hypot, log, sin
+
+from mvdist._kernels.lanes cimport larger, smaller
 
 cdef enum:
     FEWEST = 25  # nodes in a pass of the trapezoid rule
     MOST = 257
     PATIENCE = 3  # passes that may fail to converge before panels take over
+    MOST_PASSES = 60
+    ROWS_AT_ONCE = 2048
     LONGEST_RULE = 33
 
 # Just short of the grid's highest frequency, where the error has a phase and cannot vanish by luck.
 cdef double PROBE_COS = cos(0.94 * M_PI), PROBE_SIN = sin(0.94 * M_PI)
 # Two nodes can hide a peak where weight and factor each change by more than this, in opposite ways.
 cdef double HIDING = 2.0
-
-
-def spread(const Py_ssize_t[::1] rows, const double[:, ::1] windows):
-    """Equally spaced nodes in the windows (lower, upper, count) of the given rows, and the row of each."""
-    cdef Py_ssize_t i, j, row, count, total = 0
-    cdef double step
-    for i in range(rows.shape[0]):
-        total += <Py_ssize_t>windows[2, rows[i]]
-    owner_array, nodes_array = np.empty(total, np.intp), np.empty(total)
-    cdef Py_ssize_t[::1] owner = owner_array
-    cdef double[::1] nodes = nodes_array
-    total = 0
-    for i in range(rows.shape[0]):
-        row = rows[i]
-        count = <Py_ssize_t>windows[2, row]
-        step = (windows[1, row] - windows[0, row]) / (count - 1)
-        for j in range(count):
-            owner[total + j] = row
-            nodes[total + j] = windows[0, row] + j * step
-        total += count
-    return owner_array, nodes_array
+cdef double TRIMMED = 0.05  # the share of the tolerance that narrowing a window may lose at each end
 
 
 cdef inline double highest(const double* weight, const double* factor, Py_ssize_t count) noexcept nogil:
@@ -52,15 +36,30 @@ cdef inline double highest(const double* weight, const double* factor, Py_ssize_
 
 cdef inline double hidden_peak(const double* weight, const double* factor) noexcept nogil:
     """The log of the most that a factor with no inner maximum can hide between two nodes."""
-    cdef double bound = fmax(weight[0], weight[1]) + fmax(factor[0], factor[1])
-    return bound if bound > HIDING + fmax(weight[0] + factor[0], weight[1] + factor[1]) else -INFINITY
+    cdef double bound = larger(weight[0], weight[1]) + larger(factor[0], factor[1])
+    return bound if bound > HIDING + larger(weight[0] + factor[0], weight[1] + factor[1]) else -INFINITY
 
 
-cdef inline double extension(double end, double inner, double cut, Py_ssize_t count) noexcept nogil:
-    """The steps past an end at which a concave logarithm is sure to be under the cut."""
-    if inner > end:
-        return fmin(2 + 1.2 * (end - cut) / (inner - end), 3 * count)
-    return 3 * count
+cdef inline double log_tail(double end, double fall, double total) noexcept nogil:
+    """The log of an end's value, raised if it falls so slowly that the tail is wider than the peak."""
+    return end - log(smaller(1, 0.5 * total * larger(fall, 1e-3))) if end > -INFINITY else end
+
+
+cdef inline double extension(double excess, double fall, Py_ssize_t count) noexcept nogil:
+    """The steps past an end in which a concave logarithm is sure to fall by `excess`."""
+    return smaller(2 + 1.2 * excess / fall, 3 * count) if fall > 0 else 3 * count
+
+
+cdef inline Py_ssize_t negligible(
+    const double* weight, const double* factor, Py_ssize_t way, Py_ssize_t most, double top, double allowed
+) noexcept nogil:
+    """How many steps can be cut from one end, losing at most `allowed` times the highest value."""
+    cdef Py_ssize_t steps
+    for steps in range(most):
+        allowed -= exp(weight[way * (steps + 1)] + factor[way * (steps + 1)] - top)
+        if allowed < 0:
+            return steps
+    return most
 
 
 cdef bint judge_row(
@@ -85,69 +84,106 @@ cdef bint judge_row(
         real = turned
     if dips:
         for j in range(last):
-            hidden += exp(hidden_peak(weight + j, factor + j) - top)
+            term = hidden_peak(weight + j, factor + j)
+            hidden += exp(term - top) if term > top - 50 else 0
 
     # A factor that dips may rise again to 1, so only the weight can close a window.
-    cdef double cut = top + log(0.25 * tolerance), share = 0 if dips else 1
-    cdef double left = weight[0] + (factor[0] if share else 0)
-    cdef double right = weight[last] + (factor[last] if share else 0)
-    cdef double rough = (fmax(fabs(alternating), hypot(real, imaginary)) + hidden) / total
-    cdef double rounding = 4 * DBL_EPSILON * (4 + fabs(top)), ends = exp(left - top) + exp(right - top)
-    cdef bint resolved = rough <= 0.5 * tolerance + rounding + carried / total
-    if resolved and left <= cut and right <= cut:
+    cdef double left = weight[0] + (0 if dips else factor[0])
+    cdef double right = weight[last] + (0 if dips else factor[last])
+    cdef double left_fall = weight[1] + (0 if dips else factor[1]) - left
+    cdef double right_fall = weight[last - 1] + (0 if dips else factor[last - 1]) - right
+    left, right = log_tail(left, left_fall, total), log_tail(right, right_fall, total)
+    cdef double cut = top + log(0.2 * tolerance), rounding = 4 * DBL_EPSILON * (4 + fabs(top))
+    cdef double rough = (larger(fabs(alternating), hypot(real, imaginary)) + hidden) / total
+    if rough <= 0.5 * tolerance + rounding + carried / total and left <= cut and right <= cut:
         result[0] = top + log(total * step)
-        result[stride] = rough + ends + rounding + carried / total
+        result[stride] = rough + exp(left - top) + exp(right - top) + rounding + carried / total
+        result[stride] += 2 * TRIMMED * tolerance if result[2 * stride] > count else 0
         return False
 
+    # While one end is still moving out, the other keeps a margin, or the two could take turns for ever.
+    cdef double allowed = TRIMMED * tolerance * (1e-3 if left > cut or right > cut else 1)
     if not dips:
-        while weight[first_kept + 1] + factor[first_kept + 1] < cut - 1 and first_kept < last - 1:
-            first_kept += 1
-        while weight[last_kept - 1] + factor[last_kept - 1] < cut - 1 and last_kept > first_kept + 1:
-            last_kept -= 1
+        first_kept = negligible(weight, factor, 1, last - 1, top, allowed)
+        last_kept -= negligible(weight + last, factor + last, -1, last - 1 - first_kept, top, allowed)
     cdef double start = first_kept, stop = last_kept, nodes
     if left > cut:
-        start = -extension(left, weight[1] + (factor[1] if share else 0), cut, count)
+        start = -extension(left - cut, left_fall, count)
     if right > cut:
-        stop = last + extension(right, weight[last - 1] + (factor[last - 1] if share else 0), cut, count)
+        stop = last + extension(right - cut, right_fall, count)
     if left > cut or right > cut:
-        nodes = fmin(stop - start + 1, fmax(count, MOST / 2))
+        nodes = smaller(stop - start + 1, larger(count, MOST / 2))
     elif 3 * (stop - start) < count:
         nodes = count
     else:
-        nodes = fmin(2 * (stop - start) + 1, fmax(count, MOST))
+        nodes = smaller(2 * (stop - start) + 1, larger(count, MOST))
         # Halving the step at best raises the error to the fourth power.
         window[3 * stride] += 1 if rough < 0.03 else 2
     window[stride] = window[0] + stop * step
     window[0] += start * step
-    window[2 * stride] = fmax(ceil(nodes), FEWEST)
+    window[2 * stride] = larger(ceil(nodes), FEWEST)
     if left > cut or right > cut:
         return True
     return window[3 * stride] < PATIENCE and window[stride] - window[0] > 1e-9 * fabs(window[0])
 
 
-def judge(
-    const Py_ssize_t[::1] rows, const double[:, ::1] values, double tolerance, bint dips,
-    double[:, ::1] windows, double[:, ::1] results,
-):
-    """Apply the trapezoid rule to the values at `spread`'s nodes; return the rows that need another pass.
+def trapezoid(function, double[:, ::1] windows, double tolerance, bint dips):
+    """Return (3, n) log values, relative errors and counts, and the rows that need panels (None if none do).
 
-    windows has the rows lower, upper, count and failures; results has log value, relative error and count.
+    windows has the rows lower, upper, count and failures, and is left as the last pass planned it.
     """
-    remaining_array = np.empty(rows.shape[0], np.intp)
-    cdef Py_ssize_t[::1] remaining = remaining_array
-    cdef Py_ssize_t i, row, count, start = 0, kept = 0
-    with nogil:
-        for i in range(rows.shape[0]):
-            row = rows[i]
-            count = <Py_ssize_t>windows[2, row]
-            if judge_row(
-                &values[0, start], &values[1, start], &values[2, start], tolerance, dips,
-                &windows[0, row], &results[0, row], windows.shape[1],
-            ):
-                remaining[kept] = row
-                kept += 1
-            start += count
-    return remaining_array[:kept]
+    cdef Py_ssize_t i, row, count, start, active, kept, first = 0, n = windows.shape[1], n_rough = 0
+    results_array, rows_array = np.zeros((3, n)), np.empty(2 * n, np.intp)
+    cdef double[:, ::1] results = results_array
+    cdef Py_ssize_t[::1] rows = rows_array  # those still active, and from n on those that need panels
+    cdef const double[:, ::1] values
+    while first < n:
+        active = min(<Py_ssize_t>ROWS_AT_ONCE, n - first)
+        for i in range(active):
+            rows[i], results[1, first + i] = first + i, INFINITY
+        first += active
+        for _ in range(MOST_PASSES):
+            values = function(*spread(&rows[0], active, windows))
+            start, kept = 0, 0
+            with nogil:
+                for i in range(active):
+                    row = rows[i]
+                    count = <Py_ssize_t>windows[2, row]
+                    if judge_row(
+                        &values[0, start], &values[1, start], &values[2, start], tolerance, dips,
+                        &windows[0, row], &results[0, row], n,
+                    ):
+                        rows[kept] = row
+                        kept += 1
+                    elif results[1, row] == INFINITY:
+                        rows[n + n_rough] = row
+                        n_rough += 1
+                    start += count
+            active = kept
+            if not active:
+                break
+    return results_array, rows_array[n : n + n_rough] if n_rough else None
+
+
+cdef tuple spread(const Py_ssize_t* rows, Py_ssize_t active, double[:, ::1] windows):
+    """The row of each node, and the nodes: equally spaced in the windows of the given rows."""
+    cdef Py_ssize_t i, j, row, count, total = 0
+    cdef double step
+    for i in range(active):
+        total += <Py_ssize_t>windows[2, rows[i]]
+    owner_array, nodes_array = np.empty(total, np.intp), np.empty(total)
+    cdef Py_ssize_t[::1] owner = owner_array
+    cdef double[::1] nodes = nodes_array
+    total = 0
+    for i in range(active):
+        row = rows[i]
+        count = <Py_ssize_t>windows[2, row]
+        step = (windows[1, row] - windows[0, row]) / (count - 1)
+        for j in range(count):
+            owner[total + j] = row
+            nodes[total + j] = windows[0, row] + j * step
+        total += count
+    return owner_array, nodes_array
 
 
 def sum_panels(
@@ -187,14 +223,14 @@ def sum_panels(
             if dips and error > 1e-4:
                 bound = top
                 for j in range(count - 1):
-                    bound = fmax(bound, hidden_peak(weight + j, factor + j))
+                    bound = larger(bound, hidden_peak(weight + j, factor + j))
                 if bound > top:
                     sums[0, p] += bound - top
                     total, carried, error = total * exp(top - bound), carried * exp(top - bound), 1
             sums[1, p], sums[2, p] = total, error
             # The logarithms are rounded, and so are the nodes.
             sums[3, p] = carried + 4 * DBL_EPSILON * (
-                (4 + fabs(top)) * total + (1 - least) * fmax(fabs(left[p]), fabs(right[p])) / length
+                (4 + fabs(top)) * total + (1 - least) * larger(fabs(left[p]), fabs(right[p])) / length
             )
     return sums_array
 
@@ -209,7 +245,7 @@ def tally(const Py_ssize_t[::1] owner, const double[:, ::1] sums, double toleran
     with nogil:
         totals[0, :] = -INFINITY
         for p in range(owner.shape[0]):
-            totals[0, owner[p]] = fmax(totals[0, owner[p]], sums[0, p])
+            totals[0, owner[p]] = larger(totals[0, owner[p]], sums[0, p])
             totals[4, owner[p]] += 1
         for p in range(owner.shape[0]):
             row = owner[p]

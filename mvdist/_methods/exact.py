@@ -6,6 +6,7 @@ import numpy as np
 
 from mvdist._arrays import Floats
 from mvdist._forms.slabs import Slabs
+from mvdist._kernels import detect
 from mvdist._methods import mixture
 from mvdist._methods.estimates import Estimates
 from mvdist._methods.line import Logs
@@ -35,14 +36,8 @@ def budget(slabs: Slabs, options: Options) -> float:
     return whole if slabs.df == math.inf else whole / mixture.TYPICAL_NODES
 
 
-def gaps(strongest: Floats) -> Floats:
-    """1 - rho² for the strongest correlation of each geometry."""
-    gap: Floats = np.maximum(1 - strongest * strongest, _EPSILON)
-    return gap
-
-
 def integrate(method: str, solver: mixture.Solver, gap: Floats, slabs: Slabs, options: Options) -> Estimates:
-    """Run a solver of normal slabs on any. `gap` (K,) is from `gaps`."""
+    """Run a solver of normal slabs on any. `gap` (K,) is at most 1 - rho² for every pair."""
     m = slabs.lower.shape[1]
 
     def outside(normal: Slabs, complement: bool, tolerance: float) -> Logs:
@@ -63,11 +58,5 @@ def integrate(method: str, solver: mixture.Solver, gap: Floats, slabs: Slabs, op
     found = mixture.over_scale(
         outside if options.complement else solver, slabs, options.complement, tolerance(options)
     )
-    # The matrix is only known to rounding. Near a correlation of 1 the value is sensitive to that.
-    own_gap = gap[slabs.which]
-    root = np.sqrt(own_gap)
-    sensitivity = (1 - found.log_value) / (root if options.complement else own_gap)
-    sensitivity = np.fmin(sensitivity, np.exp(-found.log_value) / root)
-    return Estimates.from_logs(
-        method, found.log_value, found.rel_error + 2 * _EPSILON * sensitivity, found.n_evals
-    )
+    detect.add_rounding(found.log_value, found.rel_error, gap, slabs.which, options.complement)
+    return Estimates.from_logs(method, *found)

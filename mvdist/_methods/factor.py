@@ -9,8 +9,6 @@ Weakness: a loading near 1 makes a step, which takes some thousands of nodes in 
 
 from functools import partial
 
-import numpy as np
-
 from mvdist._arrays import Floats
 from mvdist._forms.slabs import Slabs
 from mvdist._forms.structure import Structure
@@ -28,9 +26,7 @@ def integrate(slabs: Slabs, structure: Structure, options: Options) -> Estimates
     loadings = structure.values
     if 150 * max(TERM_COST * loadings.shape[1], exact.EVALUATION_COST) > exact.budget(slabs, options):
         return Estimates.unsolved("quadrature", len(slabs))
-    sizes = np.sort(np.abs(loadings), axis=1)
-    gap = exact.gaps(sizes[:, -1] * sizes[:, -2])
-    return exact.integrate("quadrature", partial(_normal, loadings), gap, slabs, options)
+    return exact.integrate("quadrature", partial(_normal, loadings), structure.gaps, slabs, options)
 
 
 def _normal(loadings: Floats, slabs: Slabs, complement: bool, tolerance: float) -> Logs:

@@ -21,8 +21,7 @@ from mvdist._kernels import rules
 # (row of each node, nodes) -> (3, nodes): log weight, log factor, relative error of the factor
 Integrand = Callable[[Indices, Floats], Floats]
 
-ROWS_AT_ONCE = 2048
-MOST_PASSES = 60
+ROUGH_ROWS_AT_ONCE = 256
 MOST_SPLITS = 400  # for one row
 
 
@@ -49,24 +48,21 @@ def in_pieces(function: Integrand, size: float) -> Integrand:
 
 def integrate(function: Integrand, windows: Floats, tolerance: float, dips: bool = False) -> Logs:
     """Integrate over the whole line. `windows` (4, n) is a guess (overwritten): lower, upper, nodes, 0."""
-    n = windows.shape[1]
-    results = np.zeros((3, n))
-    results[1] = np.inf
-    for start in range(0, n, ROWS_AT_ONCE):
-        rows = chunk = np.arange(start, min(n, start + ROWS_AT_ONCE))
-        for _ in range(MOST_PASSES):
-            rows = rules.judge(
-                rows, function(*rules.spread(rows, windows)), tolerance, dips, windows, results
+    results, rough = rules.trapezoid(function, windows, tolerance, dips)
+    if rough is not None:
+        for rows in np.split(rough, range(ROUGH_ROWS_AT_ONCE, len(rough), ROUGH_ROWS_AT_ONCE)):
+            edges = (
+                np.linspace(0, 1, 5) * (windows[1, rows] - windows[0, rows])[:, None] + windows[0, rows, None]
             )
-            if not len(rows):
-                break
-        if results[1, start : start + ROWS_AT_ONCE].max() < np.inf:
-            continue
-        rough = np.setdiff1d(chunk[results[1, chunk] == np.inf], rows)
-        edges = np.linspace(windows[0, rough], windows[1, rough], 5, axis=1)
-        over_panels(
-            function, rough.repeat(4), edges[:, :-1].ravel(), edges[:, 1:].ravel(), tolerance, results, dips
-        )
+            over_panels(
+                function,
+                rows.repeat(4),
+                edges[:, :-1].ravel(),
+                edges[:, 1:].ravel(),
+                tolerance,
+                results,
+                dips,
+            )
         results[1, rough] += 0.4 * tolerance  # what lies outside the window
     return Logs(results[0], results[1], results[2])
 

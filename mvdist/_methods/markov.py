@@ -24,7 +24,7 @@ from mvdist._options import Options
 
 
 def integrate(slabs: Slabs, structure: Structure, options: Options) -> Estimates:
-    _, order, steps = structure
+    _, order, steps, gaps = structure
     budget = exact.budget(slabs, options)
 
     def solver(normal: Slabs, complement: bool, tolerance: float) -> Logs:
@@ -33,7 +33,7 @@ def integrate(slabs: Slabs, structure: Structure, options: Options) -> Estimates
             *kernel.solve(*limits, order, steps, normal.which, _rules(), tolerance, complement, budget)
         )
 
-    return exact.integrate("quadrature", solver, exact.gaps(np.abs(steps).max(axis=1)), slabs, options)
+    return exact.integrate("quadrature", solver, gaps, slabs, options)
 
 
 @cache

@@ -40,8 +40,10 @@ def mend_large_complements(found: Logs, solver: Solver, slabs: Slabs, tolerance:
     rows = np.flatnonzero(found.log_value > SURE_COMPLEMENT)
     if len(rows):
         inside = solver(subset(slabs, rows), False, tolerance)
-        failed = inside.rel_error >= 1
-        value = np.exp(np.where(failed, log_bound(subset(slabs, rows), False), inside.log_value))
+        failed = ~(inside.rel_error < 1)
+        if failed.any():
+            inside.log_value[failed] = _best_bound(inside, subset(slabs, rows), np.flatnonzero(failed), False)
+        value = np.exp(inside.log_value)
         found.log_value[rows] = np.log1p(-value)
         found.rel_error[rows] = np.where(failed, 1, inside.rel_error) * value / (1 - value) + 2.3e-16
         found.n_evals[rows] += inside.n_evals
@@ -55,6 +57,13 @@ def log_bound(slabs: Slabs, complement: bool) -> Floats:
     logs = mixing.log_marginals(slabs.lower, slabs.upper, slabs.width, complement)
     bound: Floats = np.logaddexp.reduce(logs, axis=1) if complement else logs.min(axis=1)
     return np.minimum(bound, 0)
+
+
+def _best_bound(found: Logs, slabs: Slabs, rows: Indices, complement: bool) -> Floats:
+    """An upper bound for rows whose error is as large as their value."""
+    own = np.where(found.rel_error < np.inf, found.log_value + np.log1p(found.rel_error), 0)
+    bound: Floats = np.fmin(own[rows], log_bound(subset(slabs, rows), complement))
+    return bound
 
 
 def over_scale(solver: Solver, slabs: Slabs, complement: bool, tolerance: float, faces: int = 0) -> Logs:
@@ -80,12 +89,10 @@ def over_scale(solver: Solver, slabs: Slabs, complement: bool, tolerance: float,
             slabs.lower, slabs.upper, slabs.width, shift, facts, slabs.df, owner, nodes
         )
         normal = Slabs(slabs.faces, slabs.which[owner], limits[0], limits[1], limits[2], None, math.inf)
-        values[1], rel_error, work = solver(normal, complement, 0.3 * tolerance)
-        values[2] += rel_error
-        if not rel_error.max() < 1:  # it matters only if the bound does
-            failed = np.flatnonzero(~(rel_error < 1))
-            values[1, failed], values[2, failed] = log_bound(subset(normal, failed), complement), 1
-        np.add.at(n_evals, owner, work)
+        found = solver(normal, complement, 0.3 * tolerance)
+        if not mixing.absorb(*found, owner, values, n_evals):  # such a node matters only if its bound does
+            failed = np.flatnonzero(~(found.rel_error < 1))
+            values[1, failed], values[2, failed] = _best_bound(found, normal, failed, complement), 1
         return values
 
     dips = complement and shift is not None

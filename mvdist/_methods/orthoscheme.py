@@ -91,5 +91,5 @@ def _decompose(slabs: Slabs, options: Options) -> Estimates:
         return Logs(*cones.solve(*problem, tridiagonal.panel_rule(), tolerance, complement, budget))
 
     # Here the whole matrix may be nearly singular, though no pair is.
-    least = np.linalg.eigvalsh(corr)[:, 0]
-    return exact.integrate("orthoscheme", solver, exact.gaps(1 - np.minimum(least, 1)), slabs, options)
+    gaps = np.maximum(np.linalg.eigvalsh(corr)[:, 0], 1e-16)
+    return exact.integrate("orthoscheme", solver, gaps, slabs, options)

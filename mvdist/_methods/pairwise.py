@@ -19,12 +19,12 @@ from mvdist._options import Options
 NODES_AT_ONCE = 1e6
 
 
-def integrate(slabs: Slabs, groups: int, options: Options) -> Estimates:
+def integrate(slabs: Slabs, options: Options) -> Estimates:
     if exact.budget(slabs, options) < 100 * exact.EVALUATION_COST:
         return Estimates.unsolved("quadrature", len(slabs))
     half = slabs.upper[:, :1].copy()
     one_face = Slabs(slabs.faces, slabs.which, -half, half, 2 * half, None, slabs.df)
-    solver, tolerance = partial(_normal, groups), exact.tolerance(options)
+    solver, tolerance = partial(_normal, slabs.faces.rank + 1), exact.tolerance(options)
     found = mixture.over_scale(solver, one_face, options.complement, tolerance, slabs.faces.count)
     return Estimates.from_logs("quadrature", *found)
 

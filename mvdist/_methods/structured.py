@@ -23,14 +23,13 @@ def integrate(slabs: Slabs, options: Options, solve: blocks.Solve) -> Estimates 
 
     `solve` is given the blocks of a block-diagonal matrix, as normal slabs.
     """
-    groups = structure.groups_compared(slabs.faces)
-    ranges = structure.bounds_range(slabs) if groups else None
-    if ranges is None or not ranges.any():
+    ranges = structure.ranges(slabs)
+    if ranges is None:
         return _by_geometry(slabs, options, solve)
     if ranges.all():
-        return pairwise.integrate(slabs, groups, options)
+        return pairwise.integrate(slabs, options)
     estimates = Estimates.unsolved("quadrature", len(slabs))
-    _fill(estimates, slabs, ranges, lambda rows: pairwise.integrate(rows, groups, options))
+    _fill(estimates, slabs, ranges, lambda rows: pairwise.integrate(rows, options))
     _fill(estimates, slabs, ~ranges, lambda rows: _by_geometry(rows, options, solve))
     return estimates
 

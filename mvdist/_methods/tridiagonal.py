@@ -28,14 +28,14 @@ MOST_POINTS = 4096 * PANEL  # a finer fixed grid gains nothing, and the kernel's
 
 
 def integrate(slabs: Slabs, structure: Structure, options: Options) -> Estimates:
-    _, order, steps = structure
+    _, order, steps, gaps = structure
     budget, grid = exact.budget(slabs, options), min(options.n_points or 0, MOST_POINTS)
 
     def solver(normal: Slabs, complement: bool, tolerance: float) -> Logs:
         problem = normal.lower, normal.upper, normal.width, order, steps, normal.which
         return Logs(*kernel.solve(*problem, panel_rule(), tolerance, complement, budget, grid))
 
-    return exact.integrate("orthoscheme", solver, exact.gaps(np.abs(steps).max(axis=1)), slabs, options)
+    return exact.integrate("orthoscheme", solver, gaps, slabs, options)
 
 
 @cache

@@ -20,78 +20,87 @@ cdef double ROOT = sqrt(2 * M_PI)
 cdef double PAIR_COST = 1.5  # nanoseconds for one entry of a transition kernel
 
 
+cdef struct Site:
+    double lower, upper, width
+    double step, sd  # of the next variable, given this one
+    double precision  # of this variable, given the others
+    double mode, tilt, ratio
+    double side  # -1 or 1 if the mode is on a limit
+    double start, length, count  # the window, from the mode, and its nodes
+
+
 cdef class Chain:
     """One row at a time, with signs flipped so that no step is negative."""
 
     cdef Py_ssize_t m
     cdef const double[:, :, ::1] rules
-    cdef double[::1] lower, upper, width, steps, sds, precision
-    cdef double[::1] mode, tilt, sides, ratios  # sides is -1 or 1 where the mode is on a limit
-    cdef double[::1] starts, lengths, counts
+    cdef double[::1] memory
+    cdef Site* sites
     cdef double[:, ::1] grid  # nodes, weights and values of two neighbouring variables
     cdef double log_peak, nearest, work, n_evals
 
     def __init__(self, Py_ssize_t m, rules):
         self.m, self.rules, self.grid = m, rules, np.empty((6, 4 * PANEL))
-        (
-            self.lower, self.upper, self.width, self.steps, self.sds, self.precision, self.mode, self.tilt,
-            self.sides, self.ratios, self.starts, self.lengths, self.counts,
-        ) = np.zeros((13, m))
+        self.memory = np.empty(m * sizeof(Site) // sizeof(double))
+        self.sites = <Site*>&self.memory[0]
 
     cdef void load(
         self, const double* lower, const double* upper, const double* width, const Py_ssize_t* order,
         const double* steps,
     ) noexcept nogil:
+        cdef Site* at = self.sites
         cdef Py_ssize_t i
         cdef bint flipped = False
         self.nearest, self.n_evals, self.log_peak = INFINITY, 0, 0
         for i in range(self.m):
-            self.lower[i] = bounded(-upper[order[i]] if flipped else lower[order[i]])
-            self.upper[i] = bounded(-lower[order[i]] if flipped else upper[order[i]])
-            self.width[i], self.steps[i] = width[order[i]], fabs(steps[i])
-            self.sds[i] = sqrt((1 - steps[i]) * (1 + steps[i]))
-            self.precision[i] = (steps[i] / self.sds[i]) ** 2 + (1 / self.sds[i - 1] ** 2 if i else 1)
-            self.nearest = smaller(self.nearest, larger(0, smaller(self.upper[i], -self.lower[i])))
-            self.mode[i], self.tilt[i], self.sides[i] = 0, 0, 0
+            at[i].lower = bounded(-upper[order[i]] if flipped else lower[order[i]])
+            at[i].upper = bounded(-lower[order[i]] if flipped else upper[order[i]])
+            at[i].width, at[i].step = width[order[i]], fabs(steps[i])
+            at[i].sd = sqrt((1 - steps[i]) * (1 + steps[i]))
+            at[i].precision = (steps[i] / at[i].sd) ** 2 + (1 / at[i - 1].sd ** 2 if i else 1)
+            self.nearest = smaller(self.nearest, larger(0, smaller(at[i].upper, -at[i].lower)))
+            at[i].mode, at[i].tilt, at[i].side = 0, 0, 0
             flipped ^= steps[i] < 0
 
     cdef void interpolate(self) noexcept nogil:
-        """The likeliest path through the limits marked in `sides`, with its gradient and log density."""
+        """The likeliest path through the limits marked by `side`, with its gradient and log density."""
+        cdef Site* at = self.sites
         cdef Py_ssize_t i
         cdef double link, pivot, innovation
         for i in range(self.m):
-            if self.sides[i]:
-                self.ratios[i], self.mode[i] = 0, self.lower[i] if self.sides[i] < 0 else self.upper[i]
+            if at[i].side:
+                at[i].ratio, at[i].mode = 0, at[i].lower if at[i].side < 0 else at[i].upper
                 continue
-            link = self.steps[i - 1] / self.sds[i - 1] ** 2 if i else 0
-            pivot = self.precision[i] - (link * self.ratios[i - 1] if i else 0)
-            self.ratios[i] = self.steps[i] / self.sds[i] ** 2 / pivot
-            self.mode[i] = link * self.mode[i - 1] / pivot if i else 0
+            link = at[i - 1].step / at[i - 1].sd ** 2 if i else 0
+            pivot = at[i].precision - (link * at[i - 1].ratio if i else 0)
+            at[i].ratio = at[i].step / at[i].sd ** 2 / pivot
+            at[i].mode = link * at[i - 1].mode / pivot if i else 0
         for i in range(self.m - 2, -1, -1):
-            self.mode[i] += self.ratios[i] * self.mode[i + 1]
-        self.tilt[0], self.log_peak = self.mode[0], -0.5 * self.mode[0] ** 2
+            at[i].mode += at[i].ratio * at[i + 1].mode
+        at[0].tilt, self.log_peak = at[0].mode, -0.5 * at[0].mode ** 2
         for i in range(self.m - 1):
-            innovation = (self.mode[i + 1] - self.steps[i] * self.mode[i]) / self.sds[i]
+            innovation = (at[i + 1].mode - at[i].step * at[i].mode) / at[i].sd
             self.log_peak -= 0.5 * innovation * innovation
-            self.tilt[i + 1] = innovation / self.sds[i]
-            self.tilt[i] -= self.steps[i] * self.tilt[i + 1]
+            at[i + 1].tilt = innovation / at[i].sd
+            at[i].tilt -= at[i].step * at[i + 1].tilt
 
     cdef bint find_mode(self) noexcept nogil:
         """The box's likeliest point, by an active set. Against cycles, late rounds only add or release."""
+        cdef Site* at = self.sites
         cdef Py_ssize_t i, attempt, changes
         cdef double slack
         for attempt in range(100 + min(4 * self.m, 10000000 // self.m)):
             self.interpolate()
             changes = 0
             for i in range(self.m):
-                slack = 1e-6 / sqrt(self.precision[i])
-                if not self.sides[i] and not self.lower[i] - slack <= self.mode[i] <= self.upper[i] + slack:
-                    self.sides[i], self.tilt[i] = -1 if self.mode[i] < self.lower[i] else 1, 0
+                slack = 1e-6 / sqrt(at[i].precision)
+                if not at[i].side and not at[i].lower - slack <= at[i].mode <= at[i].upper + slack:
+                    at[i].side, at[i].tilt = -1 if at[i].mode < at[i].lower else 1, 0
                     changes += 1
             if attempt < 10 or not changes:
                 for i in range(self.m):
-                    if self.sides[i] * self.tilt[i] > 1e-3:
-                        self.sides[i] = 0
+                    if at[i].side * at[i].tilt > 1e-3:
+                        at[i].side = 0
                         changes += 1
             if not changes:
                 return True
@@ -99,39 +108,41 @@ cdef class Chain:
 
     cdef double plan(self, double depth, int level, bint complement) noexcept nogil:
         """Set each variable's window about the mode, its nodes, and `work`. Return the most nodes."""
+        cdef Site* at = self.sites
         cdef Py_ssize_t i
         cdef double low, high, pull, reach, nodes, panels, most = 0
         self.work = 0
         for i in range(self.m):
-            low, high = self.lower[i] - self.mode[i], self.upper[i] - self.mode[i]
+            low, high = at[i].lower - at[i].mode, at[i].upper - at[i].mode
             # The neighbours' limits push a variable off its own, by about its conditional deviation.
-            pull = larger(0, fabs(self.tilt[i]) - 2 * sqrt(self.precision[i]))
+            pull = larger(0, fabs(at[i].tilt) - 2 * sqrt(at[i].precision))
             reach = 2 * depth / (pull + sqrt(pull * pull + 2 * depth))
             if complement:
                 reach = sqrt(self.nearest * self.nearest + 2 * depth)
-            if self.width[i] < reach:
-                self.starts[i], self.lengths[i] = -self.width[i] if self.sides[i] > 0 else low, self.width[i]
+            if at[i].width < reach:
+                at[i].start, at[i].length = -at[i].width if at[i].side > 0 else low, at[i].width
             else:
-                self.starts[i] = larger(low, -reach)
-                self.lengths[i] = larger(0, smaller(high, reach) - self.starts[i])
-            nodes = 0.25 * self.lengths[i] * sqrt(2 * depth * self.precision[i])
+                at[i].start = larger(low, -reach)
+                at[i].length = larger(0, smaller(high, reach) - at[i].start)
+            nodes = 0.25 * at[i].length * sqrt(2 * depth * at[i].precision)
             panels = ceil(larger(nodes, 1) / (PANEL - 2 * LANES))
-            nodes += panels * (3 + 2 * level) + 0.5 * sqrt(depth * fabs(self.tilt[i]) * self.lengths[i])
+            nodes += panels * (3 + 2 * level) + 0.5 * sqrt(depth * fabs(at[i].tilt) * at[i].length)
             panels = ceil(nodes / PANEL)
-            self.counts[i] = panels * LANES * ceil(nodes / (panels * LANES))
-            most = larger(most, self.counts[i])
+            at[i].count = panels * LANES * ceil(nodes / (panels * LANES))
+            most = larger(most, at[i].count)
             if i:
-                reach = 2 * sqrt(2 * depth) * self.sds[i - 1] / (self.steps[i - 1] * self.lengths[i])
-                self.work += PAIR_COST * self.counts[i - 1] * (2 * LANES + self.counts[i] * smaller(reach, 1))
+                reach = 2 * sqrt(2 * depth) * at[i - 1].sd / (at[i - 1].step * at[i].length)
+                self.work += PAIR_COST * at[i - 1].count * (2 * LANES + at[i].count * smaller(reach, 1))
         return most
 
     cdef Py_ssize_t place(self, Py_ssize_t i, double* nodes, double* weights) noexcept nogil:
         """Composite Gauss nodes for variable i; the weights have the tilt but not the window's length."""
-        cdef Py_ssize_t count = <Py_ssize_t>self.counts[i], panels = (count + PANEL - 1) // PANEL, p, j
+        cdef Site* at = self.sites
+        cdef Py_ssize_t count = <Py_ssize_t>at[i].count, panels = (count + PANEL - 1) // PANEL, p, j
         cdef Py_ssize_t size = count // panels
         cdef const double* unit_nodes = &self.rules[size // LANES - 1, 0, 0]
         cdef const double* unit_weights = &self.rules[size // LANES - 1, 1, 0]
-        cdef double start = self.starts[i], length = self.lengths[i] / panels, tilt = self.tilt[i]
+        cdef double start = at[i].start, length = at[i].length / panels, tilt = at[i].tilt
         for p in range(panels):
             for j in range(size):
                 nodes[p * size + j] = start + length * (p + unit_nodes[j])
@@ -143,13 +154,14 @@ cdef class Chain:
 
     cdef double sweep(self, double depth, bint complement) except? -1 nogil:
         """The log probability. A node holds its weight times P(the earlier variables are inside | it)."""
+        cdef Site* at = self.sites
         cdef Py_ssize_t i, j, count = 0, before
         cdef double* nodes
         cdef double* values
         cdef double* weights = &self.grid[4, 0]
         cdef double* terms = &self.grid[5, 0]
         cdef double square = self.nearest * self.nearest, log_scale = 0, total, since_poll = 0
-        cdef double escaped = tail_lane(self.upper[0], square) + tail_lane(-self.lower[0], square)
+        cdef double escaped = tail_lane(at[0].upper, square) + tail_lane(-at[0].lower, square)
         for i in range(self.m - complement):
             nodes, values, before = &self.grid[i % 2, 0], &self.grid[2 + i % 2, 0], count
             count = self.place(i, nodes, weights)
@@ -158,22 +170,22 @@ cdef class Chain:
             if i:
                 transit(
                     &self.grid[1 - i % 2, 0], &self.grid[3 - i % 2, 0], before, nodes, values, count,
-                    self.steps[i - 1], self.sds[i - 1], sqrt(2 * depth),
+                    at[i - 1].step, at[i - 1].sd, sqrt(2 * depth),
                 )
             for j in range(count):
                 values[j] *= weights[j]
             total = add(values, count)
-            if not total * self.lengths[i] > 0:
+            if not total * at[i].length > 0:
                 return 0 if complement else NAN
-            log_scale += log(total) + log(self.lengths[i] / (ROOT * self.sds[i]))
+            log_scale += log(total) + log(at[i].length / (ROOT * at[i].sd))
             for j in range(count):
                 values[j] *= 1 / total
             if complement:
                 escapes(
-                    nodes, values, count, self.steps[i], self.sds[i], self.lower[i + 1], self.upper[i + 1],
+                    nodes, values, count, at[i].step, at[i].sd, at[i + 1].lower, at[i + 1].upper,
                     square, terms,
                 )
-                escaped += add(terms, count) * exp(log_scale) * self.sds[i]
+                escaped += add(terms, count) * exp(log_scale) * at[i].sd
             since_poll += count
             if since_poll > 100000:
                 since_poll = 0

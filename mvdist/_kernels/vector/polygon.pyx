@@ -4,6 +4,7 @@ import numpy as np
 
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, M_PI, ceil, fabs, log, sqrt
+from libc.string cimport memcpy
 
 from mvdist._kernels.lanes cimport BLOCK, larger, log_lane, smaller
 from mvdist._kernels.masses cimport bounded, inside_lane, tail_lane
@@ -195,7 +196,7 @@ def strips_of(
                 right = smaller(found[i, RIGHT], reach - found[i, ORIGIN])
                 parts = <Py_ssize_t>ceil(2 * (right - left) / reach) if left < right else 0
                 for part in range(parts):
-                    kept[total, :] = found[i, :]
+                    memcpy(&kept[total, 0], &found[i, 0], FIELDS * sizeof(double))
                     kept[total, LEFT] = left + (right - left) * part / parts
                     kept[total, RIGHT] = left + (right - left) * (part + 1) / parts
                     total += 1

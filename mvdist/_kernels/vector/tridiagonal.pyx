@@ -18,6 +18,11 @@ cdef double DEEPEST = 1e4  # a curve that spans more than this, in the log, need
 cdef double SINGULAR = 1e-13  # a conditional variance that is mostly rounding
 
 
+# SUFFIX is the log probability from variable i on, and ERROR the log of the mass that curve i may be off by.
+cdef enum:
+    LOWER, UPPER, WIDTH, SLOPE, SD, SUFFIX, ERROR, FIELDS
+
+
 cdef struct Link:  # lower <= slope z + t <= upper, where t has the density `curve`
     const Curve* curve
     double lower, upper, width, slope
@@ -61,16 +66,13 @@ cdef class Band:
 
     cdef Py_ssize_t m, panels
     cdef const double[:, ::1] rule
-    cdef double[:, ::1] lower, upper, width, slopes, sds  # for the variables in order and in reverse
-    cdef double[:, ::1] suffixes, errors  # the log probability from i on, and the log of curve i's error
+    cdef double[:, :, ::1] table  # each field, for the variables in order and in reverse
     cdef Curve curves[2]
     cdef double relative, n_evals, budget
 
     def __init__(self, Py_ssize_t m, rule, Py_ssize_t panels):
         self.m, self.rule, self.panels = m, rule, panels
-        self.lower, self.upper, self.width, self.slopes, self.sds, self.suffixes, self.errors = np.zeros(
-            (7, 2, m + 1)
-        )
+        self.table = np.zeros((FIELDS, 2, m + 1))
 
     def __dealloc__(self):
         free(self.curves[0].panels)
@@ -85,19 +87,20 @@ cdef class Band:
         for way in range(2):
             for i in range(self.m):
                 k = self.m - 1 - i if way else i
-                self.lower[way, i], self.upper[way, i] = bounded(lower[order[k]]), bounded(upper[order[k]])
-                self.width[way, i] = width[order[k]]
-                slope = steps[k - 1 + way] / self.sds[way, i - 1] if i else 0
+                self.table[LOWER, way, i] = bounded(lower[order[k]])
+                self.table[UPPER, way, i] = bounded(upper[order[k]])
+                self.table[WIDTH, way, i] = width[order[k]]
+                slope = steps[k - 1 + way] / self.table[SD, way, i - 1] if i else 0
                 if not (1 - slope) * (1 + slope) > SINGULAR:
                     return False
-                self.slopes[way, i], self.sds[way, i] = slope, sqrt((1 - slope) * (1 + slope))
+                self.table[SLOPE, way, i], self.table[SD, way, i] = slope, sqrt((1 - slope) * (1 + slope))
         return True
 
     cdef Link link(self, Py_ssize_t way, Py_ssize_t i) noexcept nogil:
-        cdef double scale = 1 / self.sds[way, i]
+        cdef double scale = 1 / self.table[SD, way, i]
         return Link(
-            &self.curves[i % 2], self.lower[way, i] * scale, self.upper[way, i] * scale,
-            self.width[way, i] * scale, self.slopes[way, i] * scale,
+            &self.curves[i % 2], self.table[LOWER, way, i] * scale, self.table[UPPER, way, i] * scale,
+            self.table[WIDTH, way, i] * scale, self.table[SLOPE, way, i] * scale,
         )
 
     cdef double sweep(self, Py_ssize_t way, double depth, double tolerance, bint complement) except? 1 nogil:
@@ -119,8 +122,9 @@ cdef class Band:
                 start = (link.lower - curve.panels[curve.count - 1].right) / link.slope
                 stop = (link.upper - curve.panels[0].left) / link.slope
                 left, right = larger(left, smaller(start, stop)), smaller(right, larger(start, stop))
-            if i == 0 and self.width[way, 0] > 1e-3:
-                left, right = larger(left, self.lower[way, 0]), smaller(right, self.upper[way, 0])
+            if i == 0 and self.table[WIDTH, way, 0] > 1e-3:
+                left = larger(left, self.table[LOWER, way, 0])
+                right = smaller(right, self.table[UPPER, way, 0])
             curve = &self.curves[i % 2]
             curve.count, fit.n_evals, fit.relative = 0, 0, 0
             fit.log_floor, fit.absolute = before - depth, tolerance / reach  # what lies beyond the reach
@@ -128,12 +132,12 @@ cdef class Band:
             if i < self.m - 1 or not complement:
                 extend(curve, &fit, left, right, parts)
             self.relative += fit.relative
-            self.errors[way, i] = fit.log_floor + log(fit.absolute)
+            self.table[ERROR, way, i] = fit.log_floor + log(fit.absolute)
             self.n_evals += fit.n_evals
             self.budget -= fit.n_evals * (NODE_COST + curve.count / 16.0)
             if not complement:
-                self.suffixes[way, i + 1] = before = log_mass(curve)
-                fit.log_noise = smaller(self.errors[way, i], fit.log_floor + log(tolerance))
+                self.table[SUFFIX, way, i + 1] = before = log_mass(curve)
+                fit.log_noise = smaller(self.table[ERROR, way, i], fit.log_floor + log(tolerance))
             if before == -INFINITY or self.budget < 0:
                 return -INFINITY
             if i % 256 == 255 or curve.count > 100:
@@ -141,42 +145,59 @@ cdef class Band:
                     poll()
             link, fit.factor = self.link(way, i), any_outside if complement else all_inside
         scale = fit.factor(&link, points, values)
-        self.suffixes[way, 0] = smaller(0, scale + log(values[0])) if values[0] > 0 else -INFINITY
-        return self.suffixes[way, 0]
+        self.table[SUFFIX, way, 0] = smaller(0, scale + log(values[0])) if values[0] > 0 else -INFINITY
+        return self.table[SUFFIX, way, 0]
 
     cdef int outside(self, double tolerance, double[:] result) except -1 nogil:
         """An error in a curve reaches the complement at most whole, so its largest marginal is the floor."""
         cdef double nearest = INFINITY, error = 0, depth
         cdef Py_ssize_t i
         for i in range(self.m):
-            nearest = smaller(nearest, larger(0, smaller(self.upper[0, i], -self.lower[0, i])))
+            nearest = smaller(nearest, larger(0, smaller(self.table[UPPER, 0, i], -self.table[LOWER, 0, i])))
         depth, self.relative = -log_upper_tail(nearest), 0
         if depth < DEEPEST:
             result[0] = self.sweep(0, depth, tolerance, True)
             for i in range(self.m):
-                error += exp(self.errors[0, i] - result[0])
+                error += exp(self.table[ERROR, 0, i] - result[0])
             result[1] = error + self.relative + 8 * DBL_EPSILON * self.m * (1 + depth)
         return 0
 
-    cdef int inside(self, double tolerance, double aim, double[:] result) except -1 nogil:
-        """An error in curve i is scaled by at most P(all before i are inside), from the reverse sweep."""
-        cdef double depth = 0, previous = 0, marginal, forward, backward, error
+    cdef double total_error(self, double log_value) noexcept nogil:
+        """An error in curve i is scaled by at most P(all before i are inside): the reverse way's SUFFIX."""
+        cdef double error = 0
         cdef Py_ssize_t i
         for i in range(self.m):
-            marginal = -log_interval(self.lower[0, i], self.upper[0, i], self.width[0, i])
-            depth, previous = larger(depth, 1 + marginal + previous), marginal
+            error += exp(self.table[ERROR, 0, i] + self.table[SUFFIX, 1, self.m - i] - log_value)
+        return error
+
+    cdef double bound_prefixes(self) noexcept nogil:
+        """Bound those from the independence of alternate variables, and return a first guess at the depth."""
+        cdef double depth = 0, previous = 0, marginal
+        cdef double* bounds = &self.table[SUFFIX, 1, self.m]
+        cdef Py_ssize_t i
+        for i in range(self.m):
+            marginal = log_interval(self.table[LOWER, 0, i], self.table[UPPER, 0, i], self.table[WIDTH, 0, i])
+            bounds[-i - 1] = smaller(bounds[-i], marginal + (bounds[1 - i] if i else 0))
+            depth, previous = larger(depth, 1 - marginal - previous), marginal
+        return depth
+
+    cdef int inside(self, double tolerance, double aim, double[:] result) except -1 nogil:
+        """Deepen the curves until their errors are small. A value never reached is left as a bound."""
+        cdef double depth = self.bound_prefixes(), forward, backward, error
         for _ in range(12):
             if not (depth < DEEPEST and self.budget > 0):
                 break
             self.relative = 0
-            forward = self.sweep(0, depth, tolerance, False)
-            backward = self.sweep(1, depth, tolerance, False) if forward > -INFINITY else forward
+            self.bound_prefixes()
+            backward = forward = self.sweep(0, depth, tolerance, False)
+            if forward > -INFINITY and (self.panels or self.total_error(forward) > aim):
+                backward = self.sweep(1, depth, tolerance, False)
             if backward == -INFINITY:
+                if forward == -INFINITY and self.budget > 0 and not self.panels:
+                    result[0], result[1] = log(self.m) - depth, 1
                 depth = 3 * depth + 10
                 continue
-            error = 0
-            for i in range(self.m):
-                error += exp(self.errors[0, i] + (self.suffixes[1, self.m - i] if i else 0) - forward)
+            error = self.total_error(forward)
             result[0] = forward
             result[1] = error + fabs(forward - backward) + self.relative
             result[1] += 8 * DBL_EPSILON * (self.m - forward)

@@ -19,6 +19,8 @@ from mvdist._options import Options
 def integrate(form: Form, options: Options) -> Estimates:
     arrays, bias = lines.arrays(form, False, True)
     terms = np.tile([0.0, 0.0, bias, 1.0], (len(form), 1))
+    if form.df < lines.HEAVY_DF:
+        terms[:, 2] += np.exp(lines.log_overflow_bias(form))
     cost = 6 * lines.rank(form) + 15 * (form.df < math.inf) + lines.chord_cost(form)
     sums = partial(rays.hit_counts, arrays, options.complement)
     estimates = replicates.integrate(

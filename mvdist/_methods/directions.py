@@ -14,7 +14,6 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from scipy.special import stdtr
 
 from mvdist._arrays import Floats, Mask
 from mvdist._forms.quadric import Quadric
@@ -31,6 +30,8 @@ from mvdist._options import Options
 SINGLE_BIAS = 1e-6  # of float32 lanes, over the most that one line can hold
 SINGLE_MARGIN = 8  # they are used if the tolerance is this many times their bias
 _SINGLE_RANK, _SINGLE_LOG_SCALE = 32, -8  # past either, the rounding of a tail's exponent nears that bias
+_HAIR = 1e-155  # bounds what comes of moving a face by 1e-300, in a region whose bound is at least 1e-140
+_LOG_2 = math.log(2)
 _ROUND = 1e-14  # semi-axes that agree to this make a sphere
 
 # Given the radius, the reach and which rows use the upper tail, a Binner returns the last three columns of
@@ -59,13 +60,15 @@ def sampler(form: Form, options: Options, binner: Binner | None = None, balls: b
     arrays, scale_bias = lines.arrays(form, balls, shifted)
     plan, terms, hidden = np.zeros((len(form), 6)), np.zeros((len(form), 4)), np.ones((len(form), 1, 2))
     upper = options.complement | (~reach.inside & (reach.nearest > radius.seam))
-    log_scale, spread, least, share = _bounds(radius, reach, upper, options.complement, shifted)
+    log_scale, spread, least, share = _bounds(radius, reach, upper, options.complement)
+    if shifted:  # a line may then hold anything from 0 to 1
+        log_scale[:], spread[:] = 0, 1
     plan[:, 0], plan[:, 1] = upper, log_scale
-    terms[:, 0], terms[:, 2], terms[:, 3] = log_scale, scale_bias, spread
+    terms[:, 0], terms[:, 2], terms[:, 3] = log_scale, scale_bias + _HAIR, spread
     terms[:, 1] = radius.error + reach.rounding - 2e-15 * log_scale
     hidden[:, 0, 0], hidden[:, 0, 1] = spread, share
-    if radius.df < 0.1 and isinstance(form, Slabs):
-        terms[:, 2] += _beyond_float64(form, radius) * np.exp(-log_scale)
+    if form.df < lines.HEAVY_DF:
+        terms[:, 2] += np.exp(lines.log_overflow_bias(form) - log_scale)
     if binner:
         plan[:, 3:], relative, log_absolute = binner(radius, reach, upper)
         terms[:, 1] += relative
@@ -90,37 +93,22 @@ def _single_fits(form: Form, options: Options) -> bool:
     return 1 < form.faces.rank <= _SINGLE_RANK and form.df >= 1
 
 
-def _bounds(
-    radius: Radius, reach: Reach, upper: Mask, complement: bool, shifted: bool
-) -> tuple[Floats, Floats, Floats, Floats]:
+def _bounds(radius: Radius, reach: Reach, upper: Mask, complement: bool) -> tuple[Floats, ...]:
     """What is known before any line is drawn, which is what keeps a run with few hits honest.
 
     Returns the log of the most that a line can hold; the most by which two lines can differ, in that
     unit; a lower bound on the answer; and a lower bound on the share of lines that feel any feature.
     """
-    count, inside = len(upper), reach.inside
-    if shifted:
-        return np.zeros(count), np.ones(count), np.zeros(count), np.zeros(count)
-    (below, within), (beyond, _) = radius.log_tails(np.concatenate([reach.nearest, reach.farthest])).reshape(
-        2, 2, count
-    )
-    halved = np.where(inside, 0, -math.log(2))  # from outside, only one of a line's two rays can hit
-    log_scale = np.where(upper, beyond, within) + halved
-    if complement:
-        log_scale = np.where(inside, log_scale, 0.0)
-    log_scale = np.maximum(log_scale, -1e290)
-    spread = np.exp(np.minimum(beyond, within) + halved - log_scale) * (radius.rank > 1)
+    inside = reach.inside
+    below_near, above_near = radius.log_tails(reach.nearest)
+    below_far, above_far = radius.log_tails(reach.farthest)
+    most = np.maximum(np.where(upper, above_near, below_far), -1e290)
+    spread = -np.expm1(np.minimum(np.where(upper, above_far, below_near) - most, 0)) * (radius.rank > 1)
+    log_scale = np.where(inside, most, most - _LOG_2)  # from outside, only one of a line's rays can hit
     # The region holds the ball that touches its nearest point, and lies behind the tangent plane there.
-    ball, half_space = np.exp(below), stdtr(radius.df, -reach.nearest)
-    least = np.where(inside, half_space, 0.5) if complement else inside * ball
-    share = inside * np.fmin(ball, half_space * np.exp(np.minimum(-beyond, 700)))
-    return log_scale, spread, least, share
-
-
-def _beyond_float64(slabs: Slabs, radius: Radius) -> Floats:
-    """A radius near overflow counts as infinite, which only a t with a tiny df can notice."""
-    limits = np.abs(np.hstack([slabs.lower, slabs.upper]))
-    missed: Floats = ((limits > 1e280) & (limits < np.inf)).any(axis=1) * np.exp(
-        radius.log_tails(np.array([1e299]))[1]
-    )
-    return missed
+    half_space = radial.fit(1, radius.df).log_tails(reach.nearest)[1] - _LOG_2
+    share = inside * np.exp(np.minimum(below_near - below_far, half_space - above_near))
+    if not complement:
+        return log_scale, spread, inside * np.exp(below_near), share
+    spread = np.where(inside, spread, spread * np.exp(log_scale))
+    return inside * log_scale, spread, np.where(inside, np.exp(half_space), 0.5), share

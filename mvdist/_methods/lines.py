@@ -14,7 +14,9 @@ from mvdist._methods.scale import log_scale_series
 
 Form = Slabs | Quadric
 
+HEAVY_DF = 2  # a t with less has radii past float64 with a probability that float64 can hold
 _EPSILON = float(np.finfo(float).eps)
+_BOUNDED_RANK = 64  # past this, bounding a polytope costs more than it could save
 _LONGEST_AXIS = 1e140  # standard deviations; the kernels square it, and its reciprocal
 
 
@@ -56,6 +58,27 @@ def out_of_range(form: Form) -> Mask:
     return beyond
 
 
+def log_overflow_bias(form: Form) -> Floats:
+    """A radius near overflow counts as infinite. That matters if a limit is out there too."""
+    if isinstance(form, Quadric):
+        return np.full(len(form), -np.inf)
+    limits = np.abs(np.hstack([form.lower, form.upper]))
+    return np.where(((limits > 1e280) & (limits < np.inf)).any(axis=1), form.df * math.log(1e-285), -np.inf)
+
+
+def _farthest(slabs: Slabs, clearance: Floats) -> Floats:
+    """Every point has Σ (normal · w / limit)² ≤ faces, which bounds |w|. Only a small region needs that."""
+    farthest, rank = np.full(len(slabs), np.inf), slabs.faces.rank
+    rows = np.flatnonzero(4 * clearance * clearance < rank)
+    if len(rows) and rank <= _BOUNDED_RANK:
+        limits = np.maximum(np.maximum(slabs.upper[rows], -slabs.lower[rows]), 1 / _LONGEST_AXIS)
+        scaled = slabs.faces.normals[slabs.which[rows]] / limits[..., None]
+        spectrum = np.linalg.eigvalsh(scaled.swapaxes(1, 2) @ scaled)
+        least = np.maximum(spectrum[:, 0] - 1e-12 * spectrum[:, -1], 0)
+        farthest[rows] = np.sqrt(np.isfinite(limits).sum(axis=1).clip(1) / least) * (1 + 1e-9)
+    return farthest
+
+
 def reach(form: Form) -> Reach:
     count = len(form)
     if form.shift is not None:
@@ -66,7 +89,7 @@ def reach(form: Form) -> Reach:
         inside, rounding = clearance > 0, np.zeros(count)
         if not inside.all():
             rounding = 64 * _EPSILON * np.where(clearances > 0, 0, (1 - clearances) / form.width).max(axis=1)
-        return Reach(inside, np.abs(clearance), np.full(count, np.inf), rounding)
+        return Reach(inside, np.abs(clearance), _farthest(form, clearance), rounding)
     gains = form.gains
     nearest, farthest = axes.surface_distances(gains, form.center)
     offsets = np.hypot.reduce(np.abs(gains * form.center), axis=1)

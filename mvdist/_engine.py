@@ -10,7 +10,7 @@ import numpy as np
 from mvdist._arrays import Floats, batch_rows, plain
 from mvdist._forms.law import Law
 from mvdist._forms.reduction import Reduction
-from mvdist._methods import choose, workers
+from mvdist._methods import choose, thresholds, workers
 from mvdist._methods.estimates import Estimates
 from mvdist._options import Options
 from mvdist._result import Result
@@ -59,9 +59,9 @@ def in_slices(function: Callable[..., T], problem: Problem, options: Options) ->
     Workers share the slices if there are enough of them, and else the work within each.
     """
     count, dim = math.prod(problem.batch), problem.law.dim
-    cost = choose.rough_cost(problem.faces, dim, options)
+    cost = choose.rough_cost(problem.faces, dim)
     size = dim * (dim if problem.faces is None else max(problem.faces, 1))
-    step = max(1, min(SLICE_NUMBERS // size, SLICE_ROWS, int(choose.SLICE_WORK / cost)))
+    step = max(1, min(SLICE_NUMBERS // size, SLICE_ROWS, int(thresholds.SLICE_WORK / cost)))
     ways = workers.width(options, cost * count) if count > 3 else 1
     if ways > 1 or (options.progress and count > 3):
         step = min(step, -(-count // (ways if workers.is_remote(options) else 4 * ways)))

@@ -16,6 +16,7 @@ from mvdist._arrays import (
     broadcast,
     first,
     located,
+    plain,
     read_only,
     require_dimension,
     view_floats,
@@ -25,6 +26,8 @@ from mvdist._distributions.probabilities import Probabilities
 from mvdist._distributions.problems import box_problem
 from mvdist._forms.law import Law
 from mvdist._forms.shape import Shape
+from mvdist._kernels.vector.quadrature import Direct
+from mvdist._methods import choose, direct
 from mvdist._options import Keywords, generator, parse
 from mvdist._regions.linear import check_last_axis, check_limits
 
@@ -110,21 +113,29 @@ class Elliptical(Probabilities):
         """The log of `sf`, accurate after `sf` underflows."""
         return self._above(x, True, options)
 
+    @cached_property
+    def _direct(self) -> Direct | None:
+        return choose.short_path(self._law)
+
     def _between(self, lower_limit: ArrayLike | None, x: ArrayLike, log: bool, options: Keywords) -> Any:
-        lower, upper = (
-            _BELOW if lower_limit is None else self._points("lower_limit", lower_limit),
-            self._points("x", x),
-        )
-        problem = box_problem(self._law, lower, upper, ("lower_limit", "x"))
-        if lower_limit is not None:
+        short = self._direct if len(options) == ("workers" in options) and x is not None else None
+        if short is not None and not options and (value := short.point(lower_limit, x, log)) is not None:
+            return value
+        lower = None if lower_limit is None else self._points("lower_limit", lower_limit)
+        upper, parsed = self._points("x", x), parse(options)
+        if short is not None and (values := direct.batch(short, lower, upper, log, parsed)) is not None:
+            return plain(values)
+        problem = box_problem(self._law, _BELOW if lower is None else lower, upper, ("lower_limit", "x"))
+        if lower is not None:
             check_limits(lower, upper, ("lower_limit", "x"))
-        return _engine.probability(problem, parse(options), log)
+        return _engine.probability(problem, parsed, log)
 
     def _above(self, x: ArrayLike, log: bool, options: Keywords) -> Any:
-        lower = self._points("x", x)
-        if self._law.shape.singular:  # a constant coordinate is not above its own value
-            lower = np.where(self._law.shape.sd[self._law.which] > 0, lower, np.nextafter(lower, np.inf))
-        return _engine.probability(box_problem(self._law, lower, _ABOVE, ("x", "upper")), parse(options), log)
+        lower, law = self._points("x", x), self._law
+        broadcast(x=lower.shape[:-1], distribution=law.batch)
+        if law.shape.singular:  # a constant coordinate is not above its own value
+            lower = np.where(law.shape.sd[law.which] > 0, lower, np.nextafter(lower, np.inf))
+        return self._between(lower, _ABOVE, log, options)
 
     def _points(self, name: str, value: ArrayLike) -> Floats:
         points = view_floats(name, value)

@@ -7,6 +7,8 @@ from numpy.typing import ArrayLike
 
 from mvdist._arrays import Floats, brief
 from mvdist._distributions.elliptical import Elliptical
+from mvdist._distributions.genchi2 import genchi2
+from mvdist._distributions.quadratic_form import quadratic_form
 
 
 class mvnormal(Elliptical):
@@ -48,6 +50,17 @@ class mvnormal(Elliptical):
         """The distribution of the coordinates with these indices."""
         kept = self._selection(dimensions)
         return mvnormal(self.mean[..., kept], self.cov[..., kept[:, None], kept], self.allow_singular)
+
+    def quadratic_form(self, A: ArrayLike, b: ArrayLike | None = None, c: float = 0) -> genchi2:
+        """The law of XᵀAX + bᵀX + c. `A` is a scalar, a diagonal or any square matrix.
+
+        Examples
+        --------
+        >>> from mvdist import mvnormal
+        >>> round(mvnormal([0, 0]).quadratic_form([[0, 1], [0, 0]]).cdf(0), 12)  # X₀ X₁ ≤ 0
+        0.5
+        """
+        return quadratic_form(self.mean, self._law.shape.root[self._law.which], A, b, c)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return mvnormal, (self.mean, self.cov, self.allow_singular, self._seed)

@@ -10,6 +10,7 @@ from mvdist._arrays import Frozen, first, located, view_floats
 from mvdist._distributions.problems import box_problem, region_problem
 from mvdist._forms.law import Law
 from mvdist._options import Keywords, parse
+from mvdist._regions.ellipsoid import Ellipsoid
 from mvdist._regions.linear import Box, Polytope, check_last_axis
 from mvdist._result import Result
 
@@ -20,7 +21,7 @@ class Probabilities(Frozen):
         @property
         def _law(self) -> Law: ...
 
-    def integrate(self, region: Box | Polytope, **options: Unpack[Keywords]) -> Result:
+    def integrate(self, region: Box | Polytope | Ellipsoid, **options: Unpack[Keywords]) -> Result:
         """The probability of a region, with its error.
 
         Parameters
@@ -88,6 +89,16 @@ class Probabilities(Frozen):
     ) -> Any:
         """P(lower ≤ A X ≤ b). The arguments are those of `Polytope`, and the options those of `integrate`."""
         return self._probability(Polytope(A, b, lower=lower), options)
+
+    def prob_ellipsoid(
+        self,
+        matrix: ArrayLike,
+        center: ArrayLike | None = None,
+        level: ArrayLike = 1,
+        **options: Unpack[Keywords],
+    ) -> Any:
+        """P((X - center)ᵀ matrix (X - center) ≤ level). See `Ellipsoid`, and `integrate` for the options."""
+        return self._probability(Ellipsoid(matrix, center, level), options)
 
     def _probability(self, region: object, options: Keywords) -> Any:
         return _engine.probability(region_problem(self._law, region), parse(options), log=False)

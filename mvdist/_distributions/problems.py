@@ -6,6 +6,8 @@ from mvdist._arrays import Floats, broadcast
 from mvdist._engine import Problem
 from mvdist._forms.law import Law
 from mvdist._forms.linear import reduce_box, reduce_polytope
+from mvdist._forms.quadric import reduce_ellipsoid
+from mvdist._regions.ellipsoid import Ellipsoid
 from mvdist._regions.linear import Box, Polytope, check_last_axis
 
 
@@ -30,4 +32,11 @@ def region_problem(law: Law, region: object) -> Problem:
         batch = broadcast(distribution=law.batch, b=region.b.shape[:-1], lower=region.lower.shape[:-1])
         reduce = partial(reduce_polytope, matrix=region.A)
         return Problem(law, reduce, _limits(region.lower, region.b), batch, len(region.A))
+    if isinstance(region, Ellipsoid):
+        check_last_axis("matrix", region.matrix, law.dim, "the distribution's dimension")
+        check_last_axis("center", region.center, law.dim, "the distribution's dimension")
+        batch = broadcast(distribution=law.batch, center=region.center.shape[:-1], level=region.level.shape)
+        center = region.center if region.center.ndim else region.center[None]
+        reduce = partial(reduce_ellipsoid, root=region._root_in(law.dim))
+        return Problem(law, reduce, ((center, 1), (region.level, 0)), batch, None)
     raise TypeError(f"region must be a Box, a Polytope or an Ellipsoid; found {type(region).__name__}")

@@ -35,3 +35,7 @@ class Slabs:
             faces = faces.take(members)
         shift = None if self.shift is None else self.shift[rows]
         return type(self)(faces, which, self.lower[rows], self.upper[rows], self.width[rows], shift, self.df)
+
+    def subset(self, rows: Indices) -> Self:
+        """`take` for distinct, ascending rows, which copies nothing if they are all of them."""
+        return self if len(rows) == len(self) else self.take(rows)

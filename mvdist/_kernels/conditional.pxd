@@ -97,31 +97,30 @@ cdef inline void plain_step(
             tape[DRAW_HIGH + lane] *= uniform[lane] * per_draw
 
 
-cdef inline double tail_point(double square) noexcept nogil:
-    # The x with Q(x) = exp(-square / 2) <= 1/2. Past the fit's range an asymptotic series takes over.
-    cdef double radius = sqrt(smaller(square, 1500.0)), far = larger(square, 1500.0)
-    cdef double logs = log_lane(far) + 1.8378770664093453, inverse = 1.0 / far
-    cdef double gap = (logs - (logs - 2.0) * inverse) * inverse, first = 1.0 / (far - logs)
-    far += gap * (1.0 + gap * (0.5 + gap / 3.0)) - logs - first * (2.0 - 5.0 * first)
-    return sqrt(far) if square > 1500.0 else radius - tail_inverse_fit(radius)
+cdef inline double far_offset(double near, double drop) noexcept nogil:
+    # How far past near >= 30 the tail area has fallen by exp(-drop), from the expansion of log Q.
+    cdef double inverse = 1.0 / (near * near), rate = near * (1.0 + inverse * (1.0 - 2.0 * inverse))
+    return 2.0 * drop / (rate + sqrt(rate * rate + 2.0 * drop * (1.0 - inverse)))
 
 
 cdef inline void tilted_step(
     double* log_weight, double* y, const double* uniform, const double* low, const double* high,
     const double* width, double tilt, double* tape,
 ) noexcept nogil:
-    # y is drawn from N(tilt, 1) instead. Accurate in relative terms, for any interval: it is mirrored to
-    # lie mostly above 0, from `near` to `far`, and exp(-depth) is taken out of every tail area.
-    cdef double[BLOCK] sign, near, far, depth, beyond, mass, point, fall
-    cdef double a, b, w, middle, area, side, at_near, at_far, both, share, ratio
+    # y is drawn from N(tilt, 1) instead, and the weight is accurate in relative terms for any interval.
+    # About the tilt, the interval is mirrored to lie mostly above 0, from `near` to `far`. Areas leave out
+    # the factor exp(-near² / 2) if near > 0, and y is then measured from that edge, so nothing cancels.
+    cdef double[BLOCK] sign, near, far, edge, fall, beyond, mass, offset
+    cdef double a, b, w, middle, area, side, radius, at_near, at_far, share
     cdef int lane
     for lane in range(BLOCK):
-        a, b = smaller(larger(low[lane] - tilt, -1e154), 1e154), larger(smaller(high[lane] - tilt, 1e154), -1e154)
-        sign[lane] = -1.0 if a + b < 0.0 else 1.0
-        near[lane], far[lane] = larger(a, -b), larger(b, -a)
-        depth[lane] = 0.5 * larger(near[lane], 0.0) * larger(near[lane], 0.0)
+        a = smaller(larger(low[lane], -1e153), 1e153)
+        b = smaller(larger(high[lane], -1e153), 1e153)
+        sign[lane] = -1.0 if a + b < 2.0 * tilt else 1.0
+        near[lane], far[lane] = larger(a - tilt, tilt - b), larger(b - tilt, tilt - a)
+        edge[lane] = (a if sign[lane] > 0.0 else b) if near[lane] > 0.0 else tilt
         w = smaller(larger(width[lane], 0.0), 1e100)
-        fall[lane] = w * (near[lane] + 0.5 * w) if w < 1e3 else 0.5 * (far[lane] - near[lane]) * fabs(a + b)
+        fall[lane] = w * (near[lane] + 0.5 * w) if w < 1e3 else 0.5 * (b - a) * fabs(a + b - 2.0 * tilt)
     for lane in range(BLOCK):
         a, b, w = near[lane], larger(far[lane], 0.0), smaller(larger(width[lane], 0.0), 1.0)
         at_near = exp_lane(-0.5 * smaller(a, 0.0) * smaller(a, 0.0))
@@ -132,29 +131,35 @@ cdef inline void tilted_step(
         share = exp_lane(-0.5 * w * (a + 0.25 * w)) * w * hairline_factor(middle, 0.5 * w)
         mass[lane] = 0.3989422804014327 * at_near * share if w * larger(middle, 1.0) < 0.2 else area
     for lane in range(BLOCK):
-        log_weight[lane] += log_lane_or_zero(mass[lane]) - depth[lane]
+        log_weight[lane] += log_lane_or_zero(mass[lane]) - 0.5 * edge[lane] * edge[lane]
     if y != NULL:
         for lane in range(BLOCK):
+            a = larger(near[lane], 0.0)
             area = beyond[lane] + mass[lane] * (uniform[lane] if sign[lane] < 0.0 else 1.0 - uniform[lane])
             side = -1.0 if area > 0.5 else 1.0
-            area = log_lane(larger(smaller(area, 1.0 - area), 1e-300))
-            point[lane] = smaller(larger(side * tail_point(2.0 * (depth[lane] - area)), near[lane]), far[lane])
+            area = area / (beyond[lane] + mass[lane]) if a > 30.0 else smaller(area, 1.0 - area)
+            area = -log_lane(larger(area, 1e-100))
+            radius = sqrt(smaller(a * a + 2.0 * area, 1500.0))
+            b = side * (radius - tail_inverse_fit(radius)) - a
+            b = far_offset(larger(a, 30.0), area) if a > 30.0 else b
+            offset[lane] = smaller(larger(b, near[lane] - a), larger(width[lane], 0.0) if a > 0.0 else far[lane])
         for lane in range(BLOCK):
-            y[lane] = tilt + sign[lane] * point[lane]
-            log_weight[lane] -= tilt * (y[lane] - 0.5 * tilt)
+            y[lane] = edge[lane] + sign[lane] * offset[lane]
+            log_weight[lane] -= tilt * sign[lane] * offset[lane]
     if tape == NULL:
         return
     for lane in range(BLOCK):
         a, w = smaller(near[lane], 0.0), -fall[lane]
         at_near = 0.3989422804014327 * exp_lane(-0.5 * a * a) / larger(mass[lane], 1e-300)
         at_far = at_near * exp_lane(w)
-        both = at_near * (w + w * w * exp_fit(w)) if w > -0.3 else at_far - at_near
         tape[MASS_LOW + lane] = -at_near if sign[lane] > 0.0 else -at_far
         tape[MASS_HIGH + lane] = at_far if sign[lane] > 0.0 else at_near
-        tape[MASS_BOTH + lane] = sign[lane] * both
+        tape[MASS_BOTH + lane] = sign[lane] * (at_near * (w + w * w * exp_fit(w)) if w > -0.3 else at_far - at_near)
     if y != NULL:
         for lane in range(BLOCK):
-            ratio = 0.5 * (point[lane] - near[lane]) * (point[lane] + near[lane])
-            at_near, at_far = exp_lane(smaller(ratio, 600.0)), exp_lane(smaller(ratio - fall[lane], 600.0))
+            a, b = near[lane], offset[lane]
+            share = b * (a + 0.5 * b) if a > 0.0 else 0.5 * (b - a) * (b + a)  # log φ(near) / φ(draw)
+            at_near = exp_lane(smaller(share, 600.0))
+            at_far = exp_lane(smaller(0.5 * (b - far[lane]) * (b + far[lane]) if a < 0.0 else share - fall[lane], 0.0))
             tape[DRAW_LOW + lane] = (1.0 - uniform[lane]) * (at_near if sign[lane] > 0.0 else at_far)
             tape[DRAW_HIGH + lane] = uniform[lane] * (at_far if sign[lane] > 0.0 else at_near)

@@ -13,6 +13,7 @@ class Ledger:
         terms: Floats,
         hidden: Floats | None,
         flipped: bool,
+        rate: float,
         atol: float,
         rtol: float,
         explicit: bool,

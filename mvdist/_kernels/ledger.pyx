@@ -16,7 +16,6 @@ cdef enum:
     LOG_SCALE, RELATIVE_BIAS, ABSOLUTE_BIAS, PEAK
 
 cdef double UNSEEN = 4.6  # an event of probability 4.6 / N escapes N points once in a hundred runs
-cdef double FASTEST_FALL = 0.4  # a standard error that drops below this share in one doubling may be luck
 cdef double FIRST_CAUTION = 1.25  # the first round has nothing to be compared with
 
 
@@ -30,14 +29,14 @@ cdef class Ledger:
     cdef double[::1] needed
     cdef int64_t most, piece
     cdef uint64_t key
-    cdef double atol, rtol, quantile
+    cdef double atol, rtol, quantile, rate
     cdef bint explicit, flipped
 
     def __init__(
-        self, terms, hidden, flipped, atol, rtol, explicit, key, replicates, quantile, first, most, piece
+        self, terms, hidden, flipped, rate, atol, rtol, explicit, key, replicates, quantile, first, most, piece
     ):
         count = len(terms)
-        self.terms, self.hidden, self.flipped = terms, hidden, flipped
+        self.terms, self.hidden, self.flipped, self.rate = terms, hidden, flipped, rate
         self.atol, self.rtol, self.explicit = atol, rtol, explicit
         self.key, self.quantile, self.most, self.piece = key, quantile, most, piece
         self.out = self.table = np.zeros((7, count))
@@ -98,8 +97,8 @@ cdef class Ledger:
                     earlier = spread
                     mean, spread = self.moments(row, max(marks[stage + 1], 1))
                 self.done[row] = marks[2]
-                if marks[0]:
-                    self.judge(row, mean, spread, max(spread, FASTEST_FALL * earlier))
+                if marks[0]:  # a standard error that falls much faster than expected may be luck
+                    self.judge(row, mean, spread, max(spread, earlier * 0.6 * 2 ** -self.rate))
                 else:
                     self.judge(row, mean, spread, spread * (FIRST_CAUTION if marks[2] < self.most else 1))
                 more |= self.going[row]
@@ -157,10 +156,10 @@ cdef class Ledger:
             allowed = min(allowed, self.rtol / per_unit)
         # Once the noise is far under the bias, more points cannot help.
         excess = noise / max(0.999 * allowed - bias, 0.1 * bias, 1e-300)
-        self.needed[row] = evals * excess ** 1.3
+        self.needed[row] = evals * (excess ** (1 / self.rate) - 1) if bias < allowed else INFINITY
         self.going[row] = excess > 1 and self.done[row] < self.most
-        # Leap as if the error fell like 1 / n, which it seldom beats, so as not to overshoot.
+        # Leap as if the error fell faster than it is expected to, so as not to overshoot.
         self.target[row] = 2 * self.done[row]
-        while self.target[row] < min(0.7 * excess, 16.0) * self.done[row]:
+        while self.target[row] < min(0.7 * excess ** (0.8 / self.rate), 16.0) * self.done[row]:
             self.target[row] *= 2
         self.target[row] = min(max(self.target[row], BLOCK), self.most)

@@ -45,3 +45,22 @@ cdef inline void multiply_tile(
         for i in range(rows):
             add_row(out + i * BLOCK, matrix + i * stride + start, points + start * BLOCK, min(TILE, count - start))
         start += TILE
+
+
+cdef inline double dot(const double* a, const double* b, Py_ssize_t count) noexcept nogil:
+    # Eight partial sums let it vectorise.
+    cdef double[8] partial
+    cdef double total = 0
+    cdef Py_ssize_t j = 0, k
+    if count >= 16:
+        for k in range(8):
+            partial[k] = 0
+        while j + 8 <= count:
+            for k in range(8):
+                partial[k] += a[j + k] * b[j + k]
+            j += 8
+        for k in range(8):
+            total += partial[k]
+    for k in range(j, count):
+        total += a[k] * b[k]
+    return total

@@ -1,6 +1,6 @@
 # Drawing the t's common scale S, with df S² ~ χ²(df), from a block of uniforms.
 
-from libc.math cimport fabs, lgamma, log, sqrt
+from libc.math cimport asinh, fabs, hypot, lgamma, log, sqrt
 
 from .fits cimport exp_fit
 from .lanes cimport BLOCK, exp_lane, exp_lane32, larger, log_lane, normal_quantile, normal_quantile32, real
@@ -58,3 +58,12 @@ cdef inline void spread_block(double* values, double* log_weight, double df, dou
         u = values[lane]
         values[lane] = left * log_lane(u) - right * log_lane(1 - u) - offset
         log_weight[lane] = peak + log_lane(left / u + right / (1 - u))
+
+
+cdef inline double likely_log_scale(double limit, double shift, double df) noexcept nogil:
+    # About the mode of log S given that Z + shift > limit S. It maximises, where the event is rare,
+    # df log s - (df s² + (limit s - shift)²) / 2.
+    cdef double root = sqrt(df), size = hypot(root, limit)
+    if limit <= shift:
+        return 0
+    return log(root) - log(size) + asinh(limit / size * shift / (2 * root))

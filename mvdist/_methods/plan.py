@@ -20,24 +20,50 @@ class Plan(NamedTuple):
     ends: Indices  # (n, r): how many faces involve nothing past each variable
     order: Indices  # (n, m): where each face stands in the slabs
     scale: Floats  # (n, m): what it was multiplied by
-    # (n, 3): a rough log P, the relative bias of float32, and the least conditional variance (0 if m > r)
-    summary: Floats
+    summary: Floats  # (n, 3), named below
     hidden: Floats  # (n, m, 2), as in Sampler
+
+    @property
+    def log_estimate(self) -> Floats:
+        """A rough log P, from the first face of each variable."""
+        return self.summary[:, 0]
+
+    @property
+    def rounding(self) -> Floats:
+        """The relative bias that float32 lanes could add."""
+        return self.summary[:, 1]
+
+    @property
+    def least_variance(self) -> Floats:
+        """Of a face given the variables before it."""
+        return self.summary[:, 2]
 
     def take(self, rows: Indices) -> "Plan":
         return self if len(rows) == len(self.ends) else Plan(*(field[rows] for field in self))
 
 
+def by_cholesky(slabs: Slabs, s: Floats | None = None, weights: Floats | None = None) -> Plan:
+    assert slabs.faces.covariance is not None
+    return _plan(*slabs.faces.covariance, slabs, s, weights)
+
+
 def arrange(slabs: Slabs, s: Floats | None = None, weights: Floats | None = None) -> Plan:
     """The plan that suits S = s. `weights` (n, m) overrule the order: heavy faces come first."""
     faces = slabs.faces
-    rows = slabs.which, slabs.lower, slabs.upper, slabs.width, slabs.shift, s, weights
     if faces.covariance is None or faces.rank < faces.count:
-        return Plan(*ordering.plan(faces.normals, None, *rows))
-    plan = Plan(*ordering.plan(*faces.covariance, *rows))
-    if not plan.summary[:, 2].min() > _SMALLEST_PIVOT:
-        fragile = np.flatnonzero(~(plan.summary[:, 2] > _SMALLEST_PIVOT))
-        again = ordering.plan(faces.normals, None, *(None if a is None else a[fragile] for a in rows))  # type: ignore[arg-type]
+        return _plan(faces.normals, None, slabs, s, weights)
+    plan = by_cholesky(slabs, s, weights)
+    if not plan.least_variance.min() > _SMALLEST_PIVOT:
+        rows = np.flatnonzero(~(plan.least_variance > _SMALLEST_PIVOT))
+        fragile = slabs.take(rows)
+        again = _plan(
+            fragile.faces.normals, None, fragile, *(None if a is None else a[rows] for a in (s, weights))
+        )
         for field, values in zip(plan, again, strict=True):
-            field[fragile] = values
+            field[rows] = values
     return plan
+
+
+def _plan(source: Floats, sd: Floats | None, slabs: Slabs, s: Floats | None, weights: Floats | None) -> Plan:
+    limits = slabs.lower, slabs.upper, slabs.width, slabs.shift
+    return Plan(*ordering.plan(source, sd, slabs.which, *limits, s, weights))

@@ -42,6 +42,7 @@ class Sampler:
     hidden: Floats | None = None
     flipped: bool = False  # the answer is one minus the probability
     whole_lattices: bool = True  # n_points is rounded up to a power of two
+    rate: float = 0.75  # the error is expected to fall like points ** -rate
 
 
 @cache
@@ -76,7 +77,7 @@ class Run:
         self.replicates, most = run_size(sampler, options)
         first, piece = most if options.fixed else min(BLOCK, most), _power_below(PIECE_WORK / sampler.cost)
         self.ledger = Ledger(
-            sampler.terms, sampler.hidden, sampler.flipped, options.atol, options.rtol, options.explicit,
+            sampler.terms, sampler.hidden, sampler.flipped, sampler.rate, options.atol, options.rtol, options.explicit,
             options.key, self.replicates, _quantile(self.replicates), first, most, max(piece, BLOCK),
         )  # fmt: skip
         self.ledger.table[-1] = METHODS.index(sampler.method)
@@ -103,12 +104,19 @@ class Run:
         return self.ledger.record(sums)
 
     @property
-    def forecast(self) -> Floats:
-        """Roughly the nanoseconds that each row needs in all."""
+    def remaining(self) -> Floats:
+        """Roughly the nanoseconds that each row still needs. It is 0 or less once a row has converged."""
         return self.ledger.forecast * self.sampler.cost
 
-    def drop(self, rows: Mask) -> None:
-        self.ledger.active[rows] = False
+    @property
+    def unfinished(self) -> Mask:
+        return self.ledger.active != 0
+
+    def step_only(self, rows: Mask) -> None:
+        waiting = self.unfinished & ~rows
+        self.ledger.active[waiting] = False
+        self.step()
+        self.ledger.active[waiting] = True
 
     def finish(self) -> Estimates:
         while self.step():

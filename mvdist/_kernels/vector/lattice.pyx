@@ -154,7 +154,7 @@ cdef inline void leave_logs(real* weight, const Plan* plan) noexcept nogil:
                 weight[lane] = exp_lane(smaller(weight[lane] - plan.tilt[LOG_SCALE], 600.0))
 
 
-cdef inline real dot(const real* a, const real* b) noexcept nogil:
+cdef inline real block_dot(const real* a, const real* b) noexcept nogil:
     cdef real[16] partial
     cdef int lane, k
     for k in range(16):
@@ -194,12 +194,12 @@ cdef void backward(
             both[lane] = weight[lane] * step[MASS_BOTH + lane] - by_draw[lane] * (
                 step[DRAW_LOW + lane] + step[DRAW_HIGH + lane]
             )
-        out[0] += dot(&by_low[0], work + SCALE)
-        out[1] += dot(&by_high[0], work + SCALE)
-        out[2] += dot(both, work + SCALE)
+        out[0] += block_dot(&by_low[0], work + SCALE)
+        out[1] += block_dot(&by_high[0], work + SCALE)
+        out[2] += block_dot(both, work + SCALE)
         out[3] += block_sum(both, BLOCK)
         for j in range(k):
-            out[4 + j] += dot(both, work + DRAWS + j * BLOCK)
+            out[4 + j] += block_dot(both, work + DRAWS + j * BLOCK)
 
 
 cdef class Integrand:

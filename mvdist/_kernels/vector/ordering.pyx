@@ -10,7 +10,7 @@ from libc.math cimport INFINITY, copysign, exp, fabs, sqrt
 
 from ..interval cimport log_interval, truncated_moments
 from ..lanes cimport BLOCK, larger, smaller, upper_tail
-from ..product cimport TILE, multiply_tile
+from ..product cimport TILE, dot, multiply_tile
 
 from mvdist._kernels.interrupt import poll
 
@@ -70,6 +70,8 @@ cdef inline double slackness(const State* state, Py_ssize_t i) noexcept nogil:
     if state.weights != NULL:
         return -state.weights[state.order[i]] * state.variance[i]
     low, high, width = interval(state, i)
+    if low == -INFINITY and high == INFINITY and state.bounds[4 * i + UPPER] == INFINITY:
+        return -INFINITY  # a common factor, which is there to be drawn first
     return log_interval(low, high, width)
 
 
@@ -205,24 +207,6 @@ cdef inline void absorb(State* state, Py_ssize_t i, Py_ssize_t k, double entry, 
     state.factor[i * state.r + k] = entry
     state.variance[i] -= entry * entry
     state.mean[i] += entry * expected
-
-
-cdef inline double dot(const double* a, const double* b, Py_ssize_t count) noexcept nogil:
-    cdef double[8] partial
-    cdef double total = 0
-    cdef Py_ssize_t j = 0, k
-    if count >= 16:
-        for k in range(8):
-            partial[k] = 0
-        while j + 8 <= count:
-            for k in range(8):
-                partial[k] += a[j + k] * b[j + k]
-            j += 8
-        for k in range(8):
-            total += partial[k]
-    for k in range(j, count):
-        total += a[k] * b[k]
-    return total
 
 
 cdef int by_reflections(State* state) except -1 nogil:

@@ -1,0 +1,35 @@
+"""Proving that slabs have no interior."""
+
+import numpy as np
+
+from mvdist._forms.slabs import Slabs
+from mvdist._kernels.interrupt import detached
+
+_EPSILON = float(np.finfo(float).eps)
+
+
+def is_flat(slabs: Slabs, row: int) -> bool:
+    """Whether the region is empty or flat, to rounding.
+
+    The proof is Farkas's: weights y ≥ 0 under which the sides' normals cancel, while their limits add up
+    to nothing positive. A linear program only proposes the sides; the weights are then checked here.
+    """
+    from scipy.optimize import linprog
+
+    normals = slabs.faces.normals[slabs.which[row]]
+    sides, limits = np.concatenate([normals, -normals]), np.concatenate([slabs.upper[row], -slabs.lower[row]])
+    sides, limits = sides[limits < np.inf], limits[limits < np.inf]
+    limits = limits / max(np.abs(limits[limits < 0]).max(initial=0.0) or np.abs(limits).max(), 1e-300)
+    balance = np.vstack([sides.T, np.ones(len(sides))])
+    target = np.eye(len(balance))[-1]
+    program = detached(
+        lambda: linprog(np.minimum(limits, 1e9), A_eq=balance, b_eq=target, method="highs-ds"),
+        1e4 * balance.size,
+    )
+    if program.x is None:
+        return False
+    chosen = program.x > 1e-13
+    weights = np.linalg.lstsq(balance[:, chosen], target)[0]
+    rounding = 32 * _EPSILON * np.sqrt(len(balance))
+    cancels = np.abs(balance[:, chosen] @ weights - target).max() <= rounding and weights.min() >= -rounding
+    return bool(cancels and weights @ limits[chosen] <= rounding * (weights @ np.abs(limits[chosen])))

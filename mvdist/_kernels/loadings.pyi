@@ -1,0 +1,3 @@
+from mvdist._arrays import Floats, Indices
+
+def fit(matrix: Floats, sd: Floats, close: float, useful: float) -> tuple[Floats, Indices]: ...

@@ -1,0 +1,41 @@
+"""Every threshold by which "auto" chooses, with its reason. Work is in nominal nanoseconds."""
+
+import math
+
+# Up to three faces, quadrature beats everything at any tolerance, even a search for structure.
+ALWAYS_QUADRATURE = 3
+# A deterministic result with a smaller relative error is kept even if it misses: sampling cannot better it.
+OUT_OF_REACH = 1e-9
+# The lattice nearly always reaches a looser tolerance sooner than the orthoschemes of a dense matrix.
+TIGHT = 3e-6
+# Past nine faces the orthoschemes of a dense matrix exceed any budget.
+ORTHOSCHEME_FACES = 9
+# Before a dense matrix goes to the orthoschemes, the lattice may spend this share of their cost.
+LATTICE_TRIAL = 0.5
+
+# Under this estimate of log P, a tilted point is worth more than the six plain ones that it costs.
+TAIL = math.log(1e-4)
+# Between the two, it depends on the problem, so both samplers are tried.
+MAYBE_TAIL = math.log(0.03)
+# With more faces than dimensions: the best of a block of plain points weighs less than this in a tail.
+TAIL_PEAK = math.log(1e-3)
+
+# If the sides' probabilities add up to less, the union sampler always wins, and keeps 1 - P relative.
+RARELY_OUTSIDE = math.log(2e-3)
+# If they add up to more, they overlap so much that it never does.
+OFTEN_OUTSIDE = math.log(1.0)
+
+# The sine transform on every coordinate always pays up to the first, and may up to the second.
+ALWAYS_SMOOTH, MAYBE_SMOOTH = 4, 6
+# Fewer faces have no common factors to gain from; more would need a second copy of a large matrix.
+FACTOR_FACES = range(6, 2001)
+# Directions can win where faces outnumber dimensions, up to this rank.
+DIRECTIONS_RANK = 12
+
+# float32 lanes are used if the tolerance is this many times their bias.
+SINGLE_MARGIN = 3
+# A rival sampler is tried only if the best so far needs this many times the rival's entry cost.
+RIVALRY = 2
+ENTRY_WORK = 1.5e5  # the Python that sets up one sampler
+
+SLICE_WORK = 2e8  # in one slice of a batch, by choose.rough_cost

@@ -1,0 +1,74 @@
+"""Separation of variables for a small probability, with minimax tilting and in log space (Botev, 2017).
+
+Each y_k is drawn from a normal shifted towards the region's most likely point, and S from around its own
+most likely value. The relative error then stays bounded however far out the region lies. A point costs
+about six times a plain one, and in the body tilting gains nothing.
+"""
+
+import math
+
+import numpy as np
+
+from mvdist._arrays import Floats, Mask
+from mvdist._forms.slabs import Slabs
+from mvdist._kernels.vector import tilt as kernel
+from mvdist._kernels.vector.lattice import Integrand
+from mvdist._methods.lattice import GRID_BIAS, Separated, point_cost
+from mvdist._methods.plan import Plan, arrange
+from mvdist._methods.points import generating_vector
+from mvdist._methods.replicates import Sampler
+
+_LOG_SCALE, _LOG_S, _STIFFNESS, _MEANS = range(4)
+_PROBE_KEY = 0
+
+
+def _integrand(plan: Plan, tilts: Floats, df: float) -> Integrand:
+    vector = generating_vector(plan.factor.shape[-1])
+    return Integrand(plan.factor, plan.bounds, plan.ends, tilts, vector, np.zeros(0), 0, df)
+
+
+def untilted_peak(plan: Plan, df: float) -> Floats:
+    """The largest log weight in one block of plain points. It is low if they miss the region."""
+    tilts = np.zeros((len(plan.ends), _MEANS + plan.factor.shape[-1]))
+    tilts[:, _STIFFNESS] = df
+    return _integrand(plan, tilts, df).peaks(_PROBE_KEY)
+
+
+def tilted(slabs: Slabs, plan: Plan, complement: bool) -> tuple[Separated, Mask]:
+    """The sampler, and the rows where no way into the region was found. `plan` is that for S = 1."""
+    df, (count, faces, rank) = slabs.df, plan.factor.shape
+    log_s = np.zeros(count)
+    if df < math.inf:
+        log_s = kernel.likely_scales(slabs.lower, slabs.upper, slabs.shift, df)
+        plan = arrange(slabs, np.exp(log_s))
+    tilts, stiffness, solved = kernel.tilts(plan.factor, plan.bounds, plan.ends, log_s, df)
+    if faces > rank:  # the faces that hold the saddle point should be the ones that the variables follow
+        weights = np.empty_like(stiffness)
+        np.put_along_axis(weights, plan.order, stiffness * plan.scale**2 + 1e-9, axis=1)
+        plan = arrange(slabs, np.exp(tilts[:, _LOG_S]), weights)
+        tilts, _, solved = kernel.tilts(plan.factor, plan.bounds, plan.ends, tilts[:, _LOG_S].copy(), df)
+    _round(tilts, df)
+    integrand = _integrand(plan, tilts, df)
+    peak = integrand.peaks(_PROBE_KEY)
+    found = np.isfinite(peak)
+    # Without a hit to go by, no point can weigh more than the tightest face allows.
+    tilts[:, _LOG_SCALE] = np.where(found, peak, np.maximum(np.minimum(plan.log_estimate, 0), -1e300))
+    terms = np.zeros((count, 4))
+    terms[:, 0], terms[:, 3] = tilts[:, _LOG_SCALE], plan.least_variance < 0.01
+    terms[:, 1] = 10 * GRID_BIAS * rank + 2e-15 * np.abs(tilts[:, _LOG_SCALE])
+    cost = (
+        3 * point_cost(faces, rank, df, single=False)
+        if rank < 100
+        else 2 * point_cost(faces, rank, df, False)
+    )
+    sampler = Sampler("lattice", integrand.sums, cost, terms, flipped=complement)
+    return Separated(sampler, integrand, plan), ~(found & solved)
+
+
+def _round(tilts: Floats, df: float) -> None:
+    """Put the tilt on a grid, so that between its steps it adds nothing to the estimate's derivative."""
+    tilts[:, _MEANS:] = np.round(tilts[:, _MEANS:] * 16) / 16
+    if df < math.inf:
+        tilts[:, _STIFFNESS] = df * 2 ** (np.round(4 * np.log2(tilts[:, _STIFFNESS] / df)) / 4)
+        step = 1 / (16 * math.sqrt(df + 1))
+        tilts[:, _LOG_S] = np.round(tilts[:, _LOG_S] / step) * step

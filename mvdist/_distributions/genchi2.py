@@ -12,7 +12,7 @@ from mvdist._distributions.moments import Terms
 from mvdist._distributions.scalar import ScalarLaw, require_positive
 from mvdist._kernels.vector import contour as kernel
 
-MAX_TERMS = 1_000_000  # one point then takes a fraction of a second, which Ctrl-C must wait for
+MAX_TERMS = 1_000_000  # one tail then takes about 0.2 s, and Ctrl-C must wait for it
 
 
 class genchi2(ScalarLaw):

@@ -12,20 +12,16 @@ from numpy.typing import ArrayLike
 from mvdist._arrays import Floats, Frozen, as_number, broadcast, first, located, plain, view_floats
 from mvdist._distributions import expectation, moments
 from mvdist._kernels.vector import contour as kernel
-from mvdist._methods import contour, workers
+from mvdist._methods import contour
 from mvdist._methods.estimates import Estimates
-from mvdist._options import POOR_ABSOLUTE, Keywords, Options, generator, parse
-from mvdist._shortfall import warn, warn_if_poor
+from mvdist._options import POOR_ABSOLUTE, Keywords, generator, parse
+from mvdist._shortfall import Shortfall, warn
 
-_LOWER, _UPPER, _LOG, _DENSITY, _QUANTILE = (
-    kernel.LOWER,
-    kernel.UPPER,
-    kernel.LOG,
-    kernel.DENSITY,
-    kernel.QUANTILE,
-)
+_LOWER, _UPPER, _LOG = kernel.LOWER, kernel.UPPER, kernel.LOG
+_DENSITY, _QUANTILE = kernel.DENSITY, kernel.QUANTILE
 _NUMBERS = frozenset({float, int, np.float64})
 _QUANTILE_STEPS = 8
+_FINE = 1e-6  # with no tolerance given, an error under this needs no further look
 
 
 def require_positive(name: str, array: Floats, *, or_zero: bool = False, or_infinite: bool = False) -> Floats:
@@ -70,27 +66,30 @@ class ScalarLaw(Frozen):
         """What `want` asks for. The kernel's values are logarithms, but for a quantile."""
         if type(x) in _NUMBERS and not given and self._at:
             value, rel_error = self._at(x if want & _QUANTILE else x - self._loc, want)
-            if rel_error < 1e-6 and value < 700:
+            if rel_error < _FINE and value < 700:
                 return value + self._loc if want & _QUANTILE else value if want & _LOG else math.exp(value)
         options = parse(given or {})
         if options.method not in ("auto", "contour"):
             return self._by_region(x, want, given or {})
         points = view_floats(name, x)
         shape = broadcast(**{name: points.shape, "the parameters": self._batch})
-        with np.errstate(all="ignore"), workers.progress(options):
+        values, shortfall, start = np.empty(math.prod(shape)), Shortfall(options), 0
+        want ^= _UPPER * options.complement
+        with np.errstate(all="ignore"):
             points = points - self._loc if self._loc and not want & _QUANTILE else points
-            columns = tuple(
-                np.broadcast_to(array, shape).reshape(-1) for array in (*self._parameters, points)
-            )
-            row_cost = self._row_cost(want)
-            want ^= _UPPER * options.complement
-            table = contour.in_chunks(self._column_kernel, columns, (want,), options, row_cost)
-            values, rel_error = table[0], table[1]
-            if options.explicit or not rel_error.max(initial=0) < 1e-6:
-                _judge(values, rel_error, want, options)
-            values = (
-                values + self._loc if want & _QUANTILE else values.copy() if want & _LOG else np.exp(values)
-            )
+            columns = tuple(_column(array, shape) for array in (*self._parameters, points))
+            for table in contour.chunks(self._column_kernel, columns, (want,), options, self._row_cost(want)):
+                part = values[start : start + table.shape[1]]
+                start += len(part)
+                if want & (_QUANTILE | _LOG):
+                    np.add(table[0], self._loc if want & _QUANTILE else 0, out=part)
+                else:
+                    np.exp(table[0], out=part)
+                if options.explicit or not table[1].max(initial=0) < _FINE:
+                    shortfall.add(_as_estimates(table[0], table[1], want))
+                else:
+                    shortfall.rows += len(part)
+        shortfall.warn()
         return plain(values.reshape(shape))
 
     def _row_cost(self, want: int) -> float:
@@ -248,9 +247,12 @@ class ScalarLaw(Frozen):
         )
 
 
-def _judge(values: Floats, rel_error: Floats, want: int, options: Options) -> None:
+def _column(array: Floats, shape: tuple[int, ...]) -> Floats:
+    return (array if array.shape == shape else np.broadcast_to(array, shape)).reshape(-1)
+
+
+def _as_estimates(values: Floats, rel_error: Floats, want: int) -> Estimates:
     asked = ~np.isnan(rel_error)  # NaN in gives NaN out, quietly
     values, rel_error = np.where(want & _QUANTILE, 0, values[asked]), rel_error[asked]
     # Once the value has underflowed only its log is left, and the error that counts is the log's own.
-    rel_error = np.where(values < -745, rel_error / -values, rel_error)
-    warn_if_poor(Estimates.from_logs("contour", values, rel_error, 0), options)
+    return Estimates.from_logs("contour", values, np.where(values < -745, rel_error / -values, rel_error), 0)

@@ -18,7 +18,7 @@ from mvdist._kernels.vector import contour as kernel
 from mvdist._options import Keywords
 from mvdist._regions.ellipsoid import Ellipsoid
 
-_SERIES_COST = 400.0  # nanoseconds a point: between the series' 40 and the contour that may stand in for it
+_SERIES_COST = 400.0  # nanoseconds a point: between the series' 50 and the contour that may stand in for it
 
 
 class SphereLaw(ScalarLaw, Probabilities):
@@ -84,7 +84,7 @@ class SphereLaw(ScalarLaw, Probabilities):
         return result.log_value if want & kernel.LOG else result.value
 
     def _row_cost(self, want: int) -> float:
-        return super()._row_cost(want) if want & (kernel.DENSITY | kernel.QUANTILE) else _SERIES_COST
+        return super()._row_cost(want) if want & kernel.QUANTILE else _SERIES_COST
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), tuple(plain(array) for array in self._given.values())

@@ -14,6 +14,7 @@ from mvdist._kernels.saddle cimport Form, Saddle, Term
 
 
 cdef enum:
+    FARTHEST = 340  # the v at which |d|^2 is about to overflow
     NODES = 32  # evaluated together, one to a lane
     MOST_FACTORS = 16  # that share one logarithm
 
@@ -187,7 +188,7 @@ cdef inline Sum trapezoid(const Form* form, const Saddle* saddle, const Path* pa
     cdef int k
     cdef Sum result = Sum(0, 0, INFINITY, 0, 0)
     while not done:
-        if result.nodes * path.step > 340:  # |d|^2 would overflow
+        if result.nodes * path.step > <int> FARTHEST:
             return result
         evaluate_block(form, saddle, path, result.nodes, &exponent, &terms, sizes)
         if result.nodes == 0:

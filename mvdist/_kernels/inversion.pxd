@@ -7,7 +7,7 @@
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, M_PI, NAN, exp, expm1, fabs, frexp, ldexp, log, log1p, sqrt
 
-from mvdist._kernels.hyperbola cimport Path, Sum, trapezoid
+from mvdist._kernels.hyperbola cimport FARTHEST, Path, Sum, trapezoid
 from mvdist._kernels.lanes cimport larger, smaller
 from mvdist._kernels.saddle cimport Form, Saddle, Term, find_saddle, log_factor
 
@@ -125,7 +125,9 @@ cdef inline Sum best_sum(const Form* form, const Saddle* saddle, bint density) n
         nodes += trial.nodes
         if trial.rule_error + trial.rounding < best.rule_error + best.rounding:
             best = trial
-        if best.rule_error < larger(3e-14, best.rounding) or nodes * <double> form.n > 1e8:
+        if best.rule_error < larger(3e-14, best.rounding):
+            break
+        if trial.nodes * path.step > <int> FARTHEST or nodes * <double> form.n > 1e8:  # no use going on
             break
     best.nodes = nodes
     return best

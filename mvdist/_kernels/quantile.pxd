@@ -39,6 +39,7 @@ cdef inline Answer quantile(const Law* law, double log_p, bint upper, Term* term
         return Answer(sign * INFINITY, NAN, 0, answer.nodes)
     cdef Bracket bracket = open_bracket(DBL_MIN, DBL_MAX, guess)
     cdef long nodes = answer.nodes
+    cdef bint tried_end = False
     cdef int _
     for _ in range(300):
         answer = invert(law, sign * bracket.point, upper, False, terms)
@@ -58,7 +59,12 @@ cdef inline Answer quantile(const Law* law, double log_p, bint upper, Term* term
             x = bracket.point * (1 + step) if fabs(step) < 1e-6 else bracket.point
             break
         if not advance(&bracket, step):
-            x = 0 if bracket.low == DBL_MIN else INFINITY if bracket.high == DBL_MAX else bracket.point
-            answer.rel_error = 0 if x == 0 or x == INFINITY else answer.rel_error
+            x = 0 if bracket.point == DBL_MIN else INFINITY if bracket.point == DBL_MAX else bracket.point
+            answer.rel_error = answer.rel_error if x == bracket.point else 0
             break
+        # Try an end of the range itself, rather than creep up to it.
+        if not tried_end and bracket.low == DBL_MIN and bracket.high < 1e-200:
+            bracket.point, tried_end = DBL_MIN, True
+        elif not tried_end and bracket.high == DBL_MAX and bracket.low > 1e200:
+            bracket.point, tried_end = DBL_MAX, True
     return Answer(sign * x, NAN, answer.rel_error if x == x else INFINITY, nodes)

@@ -6,7 +6,7 @@
 # H is h, or -nu/2 log G with G = 1 - 2 h / nu where the t's S^2 multiplies both x and the noncentralities.
 # Only upper tails are taken, so c > 0: a lower tail is the upper tail of the negated form.
 
-from libc.float cimport DBL_EPSILON
+from libc.float cimport DBL_EPSILON, DBL_MIN
 from libc.math cimport INFINITY, fabs, fma, hypot, log, log1p, sqrt
 
 from mvdist._kernels.bracket cimport Bracket, advance, open_bracket
@@ -80,7 +80,7 @@ cdef inline double newton_step(Form* form, double rho, Saddle* saddle) noexcept 
         if not G > 0:
             return -INFINITY
     cdef double over_G = 1 / G
-    cdef double up = (form.sd * c) * (form.sd * c), up_bend = (form.sd * c) * (form.sd * rate)
+    cdef double up = DBL_MIN + (form.sd * c) * (form.sd * c), up_bend = (form.sd * c) * (form.sd * rate)
     cdef double down = 1, down_bend = 1 / stretch
     cdef double h_slope = -c * form.x * over_G, h_bend = 0
     up += larger(h_slope, 0)

@@ -1,4 +1,4 @@
-# Power series for the tails of one noncentral chi-square or F, in the body of the law.
+# Power series for the tails and density of one noncentral chi-square or F, in the body of the law.
 #
 # With a = df / 2, b = dfd / 2, and C_n the distribution function of a Poisson(nc / 2) count, summing the
 # Poisson mixture by parts gives series whose terms are all positive:
@@ -6,6 +6,9 @@
 #   chi-square, y = x / 2:    P = sum_n C_n T_n,  T_n = exp(-y) y^(a + n) / Gamma(a + n + 1)
 #   F, z = x / (x + dfd):     P = sum_n C_n T_n,  T_n = z^(a + n) (1 - z)^b (a + b)_n / (a B(a, b) (a + 1)_n)
 #                         1 - P = sum_n (1 - C_n) T_n + T_0 a / b sum_n (1 - z)^n (a + b)_n / (b + 1)_n
+#
+#   chi-square:           1 - P = sum_n (1 - C_n) T_n + T_0 a F, with F Legendre's continued fraction
+#   either density:         x f = sum_n (C_n - C_(n-1)) (a + n) T_n
 #
 # The coefficients do not depend on x, so a point costs a few polynomials. Each sum is cut at TERMS terms and
 # bounds what it left out; where that is too much, the caller turns to the contour.
@@ -18,6 +21,7 @@ from mvdist._kernels.lanes cimport exp_lane, larger, log1p_lane, log_lane, small
 
 cdef enum:
     TERMS = 112
+    DEPTH = 32  # of the continued fraction
     POINTS = 32  # evaluated together, one to a lane
 
 
@@ -30,7 +34,7 @@ cdef struct Polynomial:
 cdef struct Series:
     double a, b
     double log_front, front_size  # the constant in log T_0, and the size of what it is the sum of
-    Polynomial lower, upper, central
+    Polynomial lower, upper, central, density
 
 
 cdef inline bint series_applies(double df, double nc, double dfd) noexcept nogil:
@@ -62,15 +66,7 @@ cdef inline void prepare_series(Series* series, double df, double nc, double dfd
     series.lower.log_next, series.lower.ratio = log(term), larger(ratio, 64 * shrink)
     series.log_front = -lgamma(a + 1)
     series.front_size = fabs(series.log_front)
-    if b == INFINITY:
-        return
-    if b < 30:
-        rising = lgamma(a + b) - lgamma(b)
-        series.front_size += fabs(rising) + fabs(lgamma(b))
-    else:
-        rising = (b - 0.5) * log1p(a / b) + a * (log(a + b) - 1) + stirling_rest(a + b) - stirling_rest(b)
-        series.front_size += fabs(rising)
-    series.log_front += rising
+    series.density.log_next = log(larger(mass * (a + <int> TERMS), 1e-300)) + series.lower.log_next
     cdef double above = 0
     n = TERMS
     while mass > 1e-17 * above:
@@ -78,10 +74,20 @@ cdef inline void prepare_series(Series* series, double df, double nc, double dfd
         n += 1
         mass *= mean / n
     series.upper.log_next = log(larger(above, 1e-300)) + series.lower.log_next
-    series.upper.ratio = series.lower.ratio * mean / TERMS
+    series.upper.ratio = series.density.ratio = series.lower.ratio * mean / TERMS
     for n in range(TERMS - 1, -1, -1):
         series.upper.coefficients[n] = above * scaled[n]
+        series.density.coefficients[n] = poisson[n] * (a + n) * scaled[n]
         above += poisson[n]
+    if b == INFINITY:
+        return
+    if b < 30:
+        rising = lgamma(a + b) - lgamma(b)
+        series.front_size += fabs(lgamma(b))
+    else:
+        rising = (b - 0.5) * log1p(a / b) + a * (log(a + b) - 1) + stirling_rest(a + b) - stirling_rest(b)
+    series.log_front += rising
+    series.front_size += fabs(rising)
     term = a / b
     for n in range(TERMS):
         series.central.coefficients[n] = term
@@ -112,47 +118,75 @@ cdef inline void add_polynomial(
         left_out[k] += exp_lane(log_next + <int> TERMS * log_lane(v[k])) / larger(1 - ratio * v[k], 0)
 
 
+cdef inline void add_fraction(double a, const double* v, double* total, double* left_out) noexcept nogil:
+    """a Gamma(a, y) exp(y) / y^a, by the convergents A / B of the fraction, which is slow for a small y."""
+    cdef double A[2][POINTS]
+    cdef double B[2][POINTS]
+    cdef double y, value
+    cdef int n, k
+    for k in range(POINTS):
+        A[0][k], A[1][k], B[0][k], B[1][k] = 0, a, 1, 64 * v[k] + 1 - a
+    for n in range(1, <int> DEPTH, 2):
+        for k in range(POINTS):
+            y = 64 * v[k] + (2 * n + 1 - a)
+            A[0][k] = y * A[1][k] - n * (n - a) * A[0][k]
+            B[0][k] = y * B[1][k] - n * (n - a) * B[0][k]
+            A[1][k] = (y + 2) * A[0][k] - (n + 1) * (n + 1 - a) * A[1][k]
+            B[1][k] = (y + 2) * B[0][k] - (n + 1) * (n + 1 - a) * B[1][k]
+    for k in range(POINTS):
+        value = A[1][k] / B[1][k]
+        total[k] += value
+        y = 4 * fabs(value - A[0][k] / B[0][k]) + 32 * DBL_EPSILON * value
+        left_out[k] += y if 64 * v[k] > a + 1 and value > 0 else INFINITY
+
+
 cdef inline void sum_series(
-    const Series* series, const double* x, bint upper, double* log_tail, double* rel_error
+    const Series* series, const double* x, bint upper, bint density, double* log_value, double* rel_error
 ) noexcept nogil:
-    """A tail at POINTS points. rel_error is large or NaN where the series is of no use."""
+    """A tail or the density at POINTS points. rel_error is large or NaN where the series is of no use."""
     cdef double v[POINTS]
     cdef double rest[POINTS]
     cdef double log_front[POINTS]
     cdef double rounding[POINTS]
     cdef double sums[2][POINTS]
     cdef double errors[2][POINTS]
-    cdef double a = series.a, b = series.b, constant = series.log_front, size = series.front_size + 12
+    cdef double a = series.a, b = series.b, constant = series.log_front, size = 2 * series.front_size + 16
     cdef double y, power, decay, other, slack, mine
-    cdef int k, side, n_sides = 1 if b == INFINITY else 2
+    cdef int k, side, n_sides = 1 if density else 2
     if b == INFINITY:
         for k in range(POINTS):
             y = smaller(larger(0.5 * x[k], 1e-100), 1e100)
             v[k], power = y * (1 / 64.0), a * log_lane(y)
-            log_front[k], rounding[k] = constant + power - y, DBL_EPSILON * (size + fabs(power) + 2 * y)
+            log_front[k], rounding[k] = constant + power - y, DBL_EPSILON * (size + 2 * (fabs(power) + y))
     else:
         for k in range(POINTS):
             y = smaller(larger(0.5 * x[k], 1e-100), 1e100)
             v[k], rest[k] = y / (y + b) * (b / 64 + 1), b / (y + b)
             power, decay = a * log1p_lane(b / y), b * log1p_lane(y / b)
-            log_front[k], rounding[k] = constant - power - decay, DBL_EPSILON * (size + 2 * (power + decay))
+            log_front[k], rounding[k] = constant - power - decay, DBL_EPSILON * (size + 3 * (power + decay))
     for k in range(POINTS):
         sums[0][k], sums[1][k], errors[0][k], errors[1][k] = 0, 0, 0, 0
-    add_polynomial(&series.lower, v, sums[0], errors[0])
-    if n_sides == 2:
+    if density:
+        add_polynomial(&series.density, v, sums[0], errors[0])
+    else:
+        add_polynomial(&series.lower, v, sums[0], errors[0])
         add_polynomial(&series.upper, v, sums[1], errors[1])
-        add_polynomial(&series.central, rest, sums[1], errors[1])
+        if b == INFINITY:
+            add_fraction(a, v, sums[1], errors[1])
+        else:
+            add_polynomial(&series.central, rest, sums[1], errors[1])
     for side in range(n_sides):  # from here on, logarithms and relative errors
         for k in range(POINTS):
             slack = errors[side][k] / sums[side][k] + rounding[k]
-            errors[side][k] = slack if sums[side][k] < 1e300 and slack < 1e-10 else INFINITY
+            errors[side][k] = slack if 1e-290 < sums[side][k] < 1e300 and slack < 1e-10 else INFINITY
             sums[side][k] = log_front[k] + log_lane(smaller(sums[side][k], 1e300))
-    if n_sides == 1:
+            errors[side][k] = errors[side][k] if 2e-100 < x[k] < 2e100 else INFINITY
+    if density:
         for k in range(POINTS):
-            errors[1][k] = INFINITY
+            log_value[k], rel_error[k] = sums[0][k] - log_lane(x[k]), errors[0][k]
+        return
     for k in range(POINTS):
         other = smaller(exp_lane(sums[1 - upper][k]), 1 - DBL_EPSILON)
         slack, mine = errors[1 - upper][k] * other / (1 - other), errors[upper][k]
-        log_tail[k] = log1p_lane(-other) if slack < mine else smaller(sums[upper][k], 0)
-        slack = slack if slack < mine else mine
-        rel_error[k] = slack if x[k] == smaller(larger(x[k], 2e-100), 2e100) else INFINITY
+        log_value[k] = log1p_lane(-other) if slack < mine else smaller(sums[upper][k], 0)
+        rel_error[k] = slack if slack < mine else mine

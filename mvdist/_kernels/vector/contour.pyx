@@ -91,7 +91,12 @@ def form_at(const double[:, ::1] parts, double sd, double dfd, double x, int wan
     """(log_value, rel_error) at one point, without the cost of arrays."""
     cdef Law law = Law(&parts[0, 0], &parts[1, 0], &parts[2, 0], parts.shape[1], sd, dfd, False)
     cdef Term* terms = new_terms(law.n)
-    cdef Answer answer = solve(&law, x, want, terms)
+    cdef Answer answer
+    if law.n < 200:  # too quick to repay the wait to get the GIL back
+        answer = solve(&law, x, want, terms)
+    else:
+        with nogil:
+            answer = solve(&law, x, want, terms)
     free(terms)
     return answer.value, answer.rel_error
 
@@ -101,23 +106,26 @@ cdef void sphere_block(
 ) noexcept nogil:
     """The series where there is one and it gives twelve digits, and otherwise the contour."""
     cdef double points[POINTS]
-    cdef double log_tail[POINTS]
+    cdef double logs[POINTS]
     cdef double rel_error[POINTS]
     cdef Term terms[2]
+    cdef bint density = want & WANT_DENSITY != 0, near_zero = want & WANT_LOG != 0 and not density
+    cdef double log_divisor = log(divisor) if density else 0
     cdef int k
     if series:
         for k in range(POINTS):
             points[k] = x[k] * divisor if k < count else 1
-        sum_series(series, points, want & WANT_UPPER != 0, log_tail, rel_error)
+        sum_series(series, points, want & WANT_UPPER != 0, density, logs, rel_error)
     for k in range(count):
-        if series and rel_error[k] <= 1e-12 * (smaller(fabs(log_tail[k]), 1) if want & WANT_LOG else 1):
-            out[k] = Answer(log_tail[k], NAN, rel_error[k] + DBL_EPSILON, TERMS)
+        if series and rel_error[k] <= 1e-12 * (smaller(fabs(logs[k]), 1) if near_zero else 1):
+            rel_error[k] += DBL_EPSILON * (1 + fabs(logs[k]))
+            out[k] = Answer(logs[k] + log_divisor, NAN, rel_error[k], TERMS)
         else:
             out[k] = solve(law, x[k], want, terms)
 
 
 cdef const Series* series_for(const Law* law, int want, Series* room) noexcept nogil:
-    if want & (WANT_QUANTILE | WANT_DENSITY) or not series_applies(law.df[0], law.nc[0], law.dfd):
+    if want & WANT_QUANTILE or not series_applies(law.df[0], law.nc[0], law.dfd):
         return NULL
     prepare_series(room, law.df[0], law.nc[0], law.dfd)
     return room
@@ -135,12 +143,14 @@ def spheres(
     cdef Law law = Law(&weight, &this_df, &this_nc, 1, 0, NAN, False)
     cdef Series room
     cdef const Series* series = NULL
+    cdef bint shared = df.strides[0] == 0 and nc.strides[0] == 0 and dfd.strides[0] == 0
     cdef int count, k
     with nogil:
         while row < n:
             count = 0
             while count < POINTS and row + count < n and (
-                df[row + count] == this_df and nc[row + count] == this_nc and dfd[row + count] == law.dfd
+                (shared and row > 0)
+                or (df[row + count] == this_df and nc[row + count] == this_nc and dfd[row + count] == law.dfd)
             ):
                 points[count] = x[row + count]
                 count += 1

@@ -191,18 +191,18 @@ cdef class Decomposition:
         return True
 
     cdef int add_box(
-        self, Py_ssize_t first, double sign, double start, double span, Py_ssize_t others
+        self, Py_ssize_t first, double sign, double start, double stop, double span, Py_ssize_t others
     ) except -1 nogil:
-        """Add P(start <= sign X_first <= start + span, and the variables before `others` are inside)."""
+        """Add P(start <= sign X_first <= stop, and the variables before `others` are inside)."""
         cdef Py_ssize_t faces[MOST_FACES]
         cdef double signs[MOST_FACES]
         cdef double limits[MOST_FACES]
         cdef double fars[MOST_FACES]
         cdef double reach = sqrt(larger(start, 0) ** 2 + self.reach ** 2), low, high, parity
-        cdef double log_floor = log_interval(start, start + span, span)
+        cdef double log_floor = log_interval(start, stop, span)
         cdef Py_ssize_t j, count = 1, corner, two_sided = 0
         if start < -reach:
-            start, span = -reach, (self.upper[first] if sign > 0 else -self.lower[first]) + reach
+            start, span = -reach, stop + reach
         faces[0], signs[0] = first, sign
         for j in range(others):
             # Point each face into its smaller tail, so that a two-sided one is the difference of small terms.
@@ -242,7 +242,9 @@ cdef class Decomposition:
             if marginal < self.log_unit:
                 first, self.log_unit = j, marginal
         cdef double low = self.lower[first], high = self.upper[first]
-        return self.add_box(first, 1 if low > -high else -1, larger(low, -high), self.width[first], self.m)
+        return self.add_box(
+            first, 1 if low > -high else -1, larger(low, -high), larger(high, -low), self.width[first], self.m
+        )
 
     cdef int add_outside(self) except -1 nogil:
         """Split the complement by the first limit that is passed."""
@@ -255,7 +257,7 @@ cdef class Decomposition:
             for side in range(2):
                 limit = self.upper[j] if side else -self.lower[j]
                 if log_upper_tail(limit) > self.log_unit - 40:
-                    self.add_box(j, 2 * side - 1, larger(limit, -40), INFINITY, j)
+                    self.add_box(j, 2 * side - 1, limit, INFINITY, INFINITY, j)
         return 0
 
     cdef int refine(self, double aim, double nodes, bint complement, double[:] result) except -1 nogil:

@@ -214,7 +214,7 @@ cdef class Chain:
             value = self.sweep(depth, complement)
             if not fabs(value) < INFINITY:
                 break
-            rounding = DBL_EPSILON * (8 * fabs(value) + 16 * self.m + most)
+            rounding = DBL_EPSILON * ((8 + self.m / 4.0) * fabs(value) + 16 * self.m + most)
             if level:
                 result[1] = fabs(value - result[0]) + rounding + self.m * exp(-depth)
             result[0], result[2] = value, self.n_evals

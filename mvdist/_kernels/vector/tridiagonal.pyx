@@ -109,7 +109,8 @@ cdef class Band:
         cdef Link link
         cdef Curve* curve = NULL
         cdef Fit fit = Fit(&self.rule[0, 0], unit_factor, &link, 0, 0, tolerance, -INFINITY, 0, 0, 0)
-        cdef double reach = sqrt(2 * (depth - log(tolerance))), before = 0, left, right, start, stop, scale
+        cdef double reach = sqrt(2 * (depth - log(tolerance))), before = 0, taken = 0
+        cdef double left, right, start, stop, scale, whole
         cdef double points[NODES]
         cdef double values[NODES]
         if self.panels:
@@ -132,19 +133,26 @@ cdef class Band:
             if i < self.m - 1 or not complement:
                 extend(curve, &fit, left, right, parts)
             self.relative += fit.relative
-            self.table[ERROR, way, i] = fit.log_floor + log(fit.absolute)
+            self.table[ERROR, way, i] = taken + fit.log_floor + log(fit.absolute)
             self.n_evals += fit.n_evals
             self.budget -= fit.n_evals * (NODE_COST + curve.count / 16.0)
             if not complement:
-                self.table[SUFFIX, way, i + 1] = before = log_mass(curve)
-                fit.log_noise = smaller(self.table[ERROR, way, i], fit.log_floor + log(tolerance))
+                before = log_mass(curve)
+                self.table[SUFFIX, way, i + 1] = taken + before
             if before == -INFINITY or self.budget < 0:
                 return -INFINITY
+            if not complement:
+                # Whole numbers add exactly, so the scales stay small and a long chain gathers no rounding.
+                whole = ceil(before)
+                for j in range(curve.count):
+                    curve.panels[j].scale -= whole
+                taken, before = taken + whole, before - whole
+                fit.log_noise = fit.log_floor + log(smaller(fit.absolute, tolerance)) - whole
             if i % 256 == 255 or curve.count > 100:
                 with gil:
                     poll()
             link, fit.factor = self.link(way, i), any_outside if complement else all_inside
-        scale = fit.factor(&link, points, values)
+        scale = taken + fit.factor(&link, points, values)
         self.table[SUFFIX, way, 0] = smaller(0, scale + log(values[0])) if values[0] > 0 else -INFINITY
         return self.table[SUFFIX, way, 0]
 
@@ -200,7 +208,7 @@ cdef class Band:
             error = self.total_error(forward)
             result[0] = forward
             result[1] = error + fabs(forward - backward) + self.relative
-            result[1] += 8 * DBL_EPSILON * (self.m - forward)
+            result[1] += 8 * DBL_EPSILON * (2 * self.m - forward)
             if error <= aim or self.panels:
                 break
             if error < 0.1:

@@ -8,12 +8,13 @@ from mvdist._distributions.sphere import ncf_sphere, ncx2_sphere
 from mvdist._distributions.student import mvt
 from mvdist._regions.ellipsoid import Ellipsoid
 from mvdist._regions.linear import Box, Polytope
-from mvdist._result import AccuracyWarning, Result
+from mvdist._result import AccuracyWarning, Gradient, Result
 
 __all__ = [
     "AccuracyWarning",
     "Box",
     "Ellipsoid",
+    "Gradient",
     "Polytope",
     "Result",
     "__version__",

@@ -14,7 +14,7 @@ from mvdist._methods import choose, thresholds, workers
 from mvdist._methods.estimates import Estimates
 from mvdist._options import Options
 from mvdist._result import Result
-from mvdist._shortfall import Shortfall
+from mvdist._shortfall import Shortfall, warn_if_poor
 
 T = TypeVar("T")
 
@@ -91,26 +91,31 @@ def solve(
 
 def _solved(problem: Problem, options: Options) -> Iterator[tuple[slice, Estimates]]:
     choose.check_method(problem.faces is None, options)
-    shortfall = Shortfall(options)
     with workers.progress(options):
-        for rows, estimates in in_slices(solve, problem, options):
-            shortfall.add(estimates)
-            yield rows, estimates
-    shortfall.warn()
+        yield from in_slices(solve, problem, options)
+
+
+def quietly(problem: Problem, options: Options) -> Estimates:
+    """For callers that judge the errors themselves."""
+    estimates = Estimates(np.empty((7, math.prod(problem.batch))))
+    for rows, part in _solved(problem, options):
+        estimates.put(rows, part)
+    return estimates
 
 
 def estimate(problem: Problem, options: Options) -> Result:
-    table = np.empty((7, math.prod(problem.batch)))
     with np.errstate(all="ignore"):
-        for rows, part in _solved(problem, options):
-            table[:, rows] = part.table
-        return Estimates(table).result(problem.batch, options)
+        estimates = quietly(problem, options)
+        warn_if_poor(estimates, options)
+        return estimates.result(problem.batch, options)
 
 
 def probability(problem: Problem, options: Options, log: bool) -> Any:
     """The value or its log alone, without holding the other fields of a large batch."""
-    values = np.empty(math.prod(problem.batch))
+    values, shortfall = np.empty(math.prod(problem.batch)), Shortfall(options)
     with np.errstate(all="ignore"):
         for rows, part in _solved(problem, options):
+            shortfall.add(part)
             values[rows] = part.log_value if log else part.value
+    shortfall.warn()
     return plain(values.reshape(problem.batch))

@@ -1,4 +1,4 @@
-"""The answer to `integrate`, and the warning for one that falls short."""
+"""The answers to `integrate` and `gradient`, and the warning for one that falls short."""
 
 import math
 from dataclasses import dataclass, fields
@@ -82,6 +82,37 @@ class Result:
         methods = sorted(str(name) for name in np.unique(self.method))
         converged = f"{np.count_nonzero(self.converged)} of {self.value.size}"
         return f"Result(value={values}, error<={worst:.1e}, method={methods}, converged={converged})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Gradient:
+    """The log probability of a box, and its derivatives. Each has the batch's leading axes.
+
+    Attributes
+    ----------
+    log_value : float
+    mean : ndarray, shape (d,)
+        By the mean, or by `loc` for `mvt`.
+    cov : ndarray, shape (d, d)
+        By the covariance, or by `shape` for `mvt`. It is symmetric, with d log P = Σᵢⱼ covᵢⱼ dΣᵢⱼ.
+    lower, upper : ndarray, shape (d,)
+        By the limits; 0 for an infinite one.
+    """
+
+    __module__ = "mvdist"
+
+    log_value: Any
+    mean: Any
+    cov: Any
+    lower: Any
+    upper: Any
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Gradient, tuple(getattr(self, field.name) for field in fields(self))
+
+    def __repr__(self) -> str:
+        shown = (f"{field.name}={brief(np.asarray(getattr(self, field.name)))}" for field in fields(self))
+        return f"Gradient({', '.join(shown)})"
 
 
 def _digits(rel_error: float) -> int:

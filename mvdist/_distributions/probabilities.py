@@ -5,14 +5,15 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mvdist import _engine
+from mvdist import _engine, _gradient
 from mvdist._arrays import Frozen, first, located, view_floats
+from mvdist._distributions import inverses
 from mvdist._distributions.problems import box_problem, region_problem
 from mvdist._forms.law import Law
 from mvdist._options import Keywords, parse
 from mvdist._regions.ellipsoid import Ellipsoid
 from mvdist._regions.linear import Box, Polytope, check_last_axis
-from mvdist._result import Result
+from mvdist._result import Gradient, Result
 
 
 class Probabilities(Frozen):
@@ -99,6 +100,67 @@ class Probabilities(Frozen):
     ) -> Any:
         """P((X - center)ᵀ matrix (X - center) ≤ level). See `Ellipsoid`, and `integrate` for the options."""
         return self._probability(Ellipsoid(matrix, center, level), options)
+
+    def critical_value(
+        self,
+        p: ArrayLike,
+        tail: str = "lower",
+        *,
+        contrasts: ArrayLike | str | None = None,
+        **options: Unpack[Keywords],
+    ) -> Any:
+        """The c with P(every T[i] ≤ c) = p: an equicoordinate quantile.
+
+        Parameters
+        ----------
+        p : array_like
+            Strictly between 0 and 1. With ``complement=True``, the probability of the opposite event.
+        tail : {"lower", "upper", "both"}
+            Whether every T[i] ≤ c, every T[i] ≥ c, or every ``abs(T[i])`` ≤ c.
+        contrasts : array_like or {"pairwise", "control"}, optional
+            T is X itself, or else each contrast of X divided by its own scale. "pairwise" is X[j] - X[i]
+            for all j > i (Tukey), and "control" is X[j] - X[0] (Dunnett).
+        **options
+            As for `integrate`, but `atol` and `rtol` apply to c. By default c is within 3e-4.
+
+        Examples
+        --------
+        >>> from mvdist import mvt
+        >>> round(mvt(shape=[1, 1, 1], df=30).critical_value(0.95, "both", contrasts="pairwise"), 5)
+        2.46527
+        """
+        return inverses.critical_value(self._law, p, tail, contrasts, parse(options))
+
+    def scale_to(self, region: Box | Polytope | Ellipsoid, p: ArrayLike, **options: Unpack[Keywords]) -> Any:
+        """The factor by which a region must be stretched to hold the probability p.
+
+        An ellipsoid is stretched about its centre. A box or polytope is stretched about the
+        distribution's location, which it must contain. `atol` and `rtol` apply to the factor.
+
+        Examples
+        --------
+        >>> from mvdist import Ellipsoid, mvnormal
+        >>> round(mvnormal([0, 0]).scale_to(Ellipsoid.ball(1), 0.5), 8)  # the circular error probable
+        1.17741002
+        """
+        return inverses.scale_to(self._law, region, p, parse(options))
+
+    def gradient(self, box: Box, **options: Unpack[Keywords]) -> Gradient:
+        """The log probability of a box, with its derivatives by the parameters and the limits.
+
+        The matrix must be positive definite. The options are those of `integrate`, and the tolerance
+        applies to the probability. With ``method="lattice"`` and `n_points`, the derivatives are those
+        of the estimate itself, which suits a line search.
+
+        Examples
+        --------
+        >>> from mvdist import Box, mvnormal
+        >>> mvnormal([0, 0]).gradient(Box(upper=0)).mean.round(6)
+        array([-0.797885, -0.797885])
+        """
+        if not isinstance(box, Box):
+            raise TypeError(f"box must be a Box; found {type(box).__name__}")
+        return _gradient.gradient(region_problem(self._law, box), parse(options))
 
     def _probability(self, region: object, options: Keywords) -> Any:
         return _engine.probability(region_problem(self._law, region), parse(options), log=False)

@@ -20,6 +20,12 @@ def box_problem(
     return Problem(law, reduce_box, _limits(lower, upper), batch, law.dim)
 
 
+def polytope_problem(
+    law: Law, matrix: Floats, lower: Floats, upper: Floats, batch: tuple[int, ...]
+) -> Problem:
+    return Problem(law, partial(reduce_polytope, matrix=matrix), _limits(lower, upper), batch, len(matrix))
+
+
 def _limits(lower: Floats, upper: Floats) -> tuple[tuple[Floats, int], ...]:
     return (lower if lower.ndim else lower[None], 1), (upper if upper.ndim else upper[None], 1)
 
@@ -30,8 +36,7 @@ def region_problem(law: Law, region: object) -> Problem:
     if isinstance(region, Polytope):
         check_last_axis("A", region.A, law.dim, "the distribution's dimension")
         batch = broadcast(distribution=law.batch, b=region.b.shape[:-1], lower=region.lower.shape[:-1])
-        reduce = partial(reduce_polytope, matrix=region.A)
-        return Problem(law, reduce, _limits(region.lower, region.b), batch, len(region.A))
+        return polytope_problem(law, region.A, region.lower, region.b, batch)
     if isinstance(region, Ellipsoid):
         check_last_axis("matrix", region.matrix, law.dim, "the distribution's dimension")
         check_last_axis("center", region.center, law.dim, "the distribution's dimension")

@@ -33,3 +33,7 @@ class Law:
             members, which = np.unique(which, return_inverse=True)
             shape = shape.take(members)
         return type(self)(batch_rows(self.loc, 1, batch, rows), shape, which, self.df, (len(rows),))
+
+    def take(self, rows: Indices) -> Self:
+        """These rows of a law that `rows` has flattened."""
+        return type(self)(self.loc[rows], self.shape, self.which[rows], self.df, (len(rows),))

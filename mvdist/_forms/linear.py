@@ -39,7 +39,9 @@ def reduce_box(law: Law, lower: Floats, upper: Floats) -> Reduction[Slabs]:
     )
     if not shape.singular and counts.min() == law.dim:
         slabs = Slabs(shape.faces, law.which, *limits, None if shift is None else shift[law.which], law.df)
-        return Reduction(np.ones(len(counts)), ((np.arange(len(counts)), slabs),))
+        return Reduction(
+            np.ones(len(counts)), ((np.arange(len(counts)), slabs),), (np.arange(law.dim)[None],)
+        )
     return _group(law, limits, counts, shift, lambda members, kept: _coordinate_faces(shape, members, kept))
 
 
@@ -82,7 +84,7 @@ def _stacked(lower: Floats, upper: Floats, shape: tuple[int, ...]) -> Floats:
 def _group(
     law: Law, limits: Floats, counts: Indices, shift: Floats | None, make: Geometry
 ) -> Reduction[Slabs]:
-    parts = []
+    parts, all_kept = [], []
     binding = (limits[0] > -np.inf) | (limits[1] < np.inf)
     for count in _distinct(counts):
         if count <= 0:
@@ -103,7 +105,8 @@ def _group(
             own_shift = None if shift is None else shift[law.which[own, None], own_kept]
             own_limits = np.ascontiguousarray(limits[:, own[:, None], own_kept])
             parts.append((own, Slabs(faces, own_which, *own_limits, own_shift, law.df)))
-    return Reduction(_KNOWN[np.minimum(counts, 0) + 2], tuple(parts))
+            all_kept.append(own_kept)
+    return Reduction(_KNOWN[np.minimum(counts, 0) + 2], tuple(parts), tuple(all_kept))
 
 
 def _distinct(values: Indices) -> list[int]:

@@ -12,3 +12,4 @@ Form = TypeVar("Form", covariant=True)
 class Reduction(Generic[Form]):
     known: Floats  # (n,): the region's probability, 0, 1 or NaN, for the rows that are in no part
     parts: tuple[tuple[Indices, Form], ...]  # ascending rows of the batch, and their problems
+    kept: tuple[Indices, ...] = ()  # for slabs, (rows, m) for each part: which of the caller's faces are left

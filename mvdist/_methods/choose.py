@@ -20,11 +20,12 @@ from mvdist._methods import (
     directions,
     orthoscheme,
     quadrature,
+    reverse,
     sampling,
     structured,
 )
 from mvdist._methods import thresholds as at
-from mvdist._methods.estimates import Estimates
+from mvdist._methods.estimates import Estimates, Slopes
 from mvdist._options import Options
 
 _FOR_ANY = ("directions", "binning", "crude")
@@ -62,6 +63,10 @@ def integrate(form: Slabs | Quadric, options: Options) -> Estimates:
     if options.method == "auto":
         return contour.integrate(form, options) if isinstance(form, Quadric) else _auto(form, options)
     return _FORCED[options.method](form, options)
+
+
+def gradient(slabs: Slabs, options: Options) -> tuple[Estimates, Slopes]:
+    return reverse.gradient(slabs, options)
 
 
 def _auto(slabs: Slabs, options: Options) -> Estimates:

@@ -1,7 +1,7 @@
 """What every method returns: a value and its error for each row of a batch."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -97,3 +97,20 @@ class Estimates:
             converged,
         )
         return Result(*(field.reshape(batch) for field in fields))
+
+
+class Slopes(NamedTuple):
+    """The derivatives of n log probabilities of slabs."""
+
+    lower: Floats  # (n, m)
+    upper: Floats
+    both: Floats  # their sum, which for a hairline cannot be had by adding them
+    matrix: Floats  # (n, m, m), by the covariance of Z
+
+    @classmethod
+    def zeros(cls, count: int, faces: int) -> Self:
+        return cls(*(np.zeros((count, faces, *last)) for last in ((), (), (), (faces,))))
+
+    def put(self, rows: Indices | slice, other: "Slopes") -> None:
+        for field, values in zip(self, other, strict=True):
+            field[rows] = values

@@ -25,7 +25,7 @@ BLOCK = 128  # as in _kernels/lanes.pxd
 REPLICATES = 16  # as cheap as 8 for the same bound, and less often fooled
 FIXED_POINTS = 4096  # if only n_replicates is given
 CAUTION = 1.12  # on Student's quantile; the least that kept the measured coverage at 99%
-PIECE_WORK, TASK_WORK = 1e6, 3e7  # nanoseconds in one job, and at most in one call of a kernel
+PIECE_WORK = 1e6  # nanoseconds in one job
 
 
 @dataclass(frozen=True, slots=True)
@@ -89,9 +89,7 @@ class Run:
         if not len(jobs):
             return False
         cost = self.sampler.cost * (BLOCK * len(jobs) + float((jobs[:, 3] - jobs[:, 2]).sum()))
-        count = workers.width(options, cost)
-        if not workers.is_remote(options):
-            count = max(1 if count == 1 else 4 * count, int(cost / TASK_WORK))
+        count = workers.task_count(options, cost)
         if count == 1 and not options.progress and not workers.is_remote(options):
             poll()
             return self.ledger.record(self.sampler.sums(jobs))

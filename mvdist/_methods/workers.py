@@ -23,6 +23,7 @@ from mvdist._options import Options
 T = TypeVar("T")
 
 THREAD_WORK = 1.5e6  # nanoseconds that repay starting one more thread
+TASK_WORK = 3e7  # the most in one task, so that Ctrl-C is heard
 REMOTE_WORK = 2e7  # the least that is worth sending to another process
 REMOTE_TASKS = 32  # a pool's size is not known, so this many tasks keep a small cluster busy
 
@@ -50,6 +51,12 @@ def width(options: Options, cost: float) -> int:
         cap = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
         workers = min(cpu_count(), int(cap)) if cap.isdecimal() and int(cap) else cpu_count()
     return int(min(cpu_count() if workers == -1 else workers, cost // THREAD_WORK))
+
+
+def task_count(options: Options, cost: float) -> int:
+    """Into how many tasks to cut work that can be cut anywhere."""
+    ways = width(options, cost)
+    return ways if is_remote(options) else max(1 if ways == 1 else 4 * ways, int(cost / TASK_WORK))
 
 
 @contextmanager

@@ -19,6 +19,8 @@ from ..points cimport Job, block_indices, block_sum, plain_block, tent_block
 from ..product cimport TILE, add_row, multiply_tile
 from ..scale cimport log_scale_fall, scale_block, spread_block
 
+from mvdist._kernels.interrupt import poll
+
 cdef enum:
     LOWER, UPPER, SHIFT, WIDTH
 
@@ -274,6 +276,9 @@ cdef class Integrand:
             for j in range(jobs.shape[0]):
                 job = <const Job*>&jobs[j, 0]
                 plan = self.plan(job.row)
+                if reverse and rank > 4 * BLOCK:  # one run of jobs can then take seconds
+                    with gil:
+                        poll()
                 if reverse:
                     target = &slopes[j // run, 0, 0]
                 if self.is_single:

@@ -1,0 +1,64 @@
+"""The derivatives of a box's log probability, for a batch."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from mvdist._arrays import Floats, first, located, plain
+from mvdist._engine import Problem, in_slices
+from mvdist._forms.law import Law
+from mvdist._forms.reduction import Reduction
+from mvdist._forms.slabs import Slabs
+from mvdist._methods import choose, workers
+from mvdist._methods.estimates import Estimates, Slopes
+from mvdist._options import Options
+from mvdist._result import Gradient
+from mvdist._shortfall import Shortfall
+
+
+def gradient(problem: Problem, options: Options) -> Gradient:
+    shape, batch, dim = problem.law.shape, problem.batch, problem.law.dim
+    if shape.singular:
+        ranks = shape.rank.reshape(shape.batch)
+        index = first(ranks < dim)
+        raise ValueError(
+            f"gradient needs a positive definite matrix; found a singular one, of rank {ranks[index]} in "
+            f"{dim} dimensions{located(index)}"
+        )
+    if options.method not in ("auto", "lattice", "quadrature"):
+        raise ValueError(
+            f"gradient cannot use method={options.method!r}; use 'auto', 'lattice' or 'quadrature'"
+        )
+    count, shortfall = math.prod(batch), Shortfall(options)
+    log_value, slopes = np.empty(count), Slopes.zeros(count, dim)
+    with np.errstate(all="ignore"), workers.progress(options):
+        for rows, (estimates, part) in in_slices(_solve, problem, options):
+            shortfall.add(estimates)
+            log_value[rows] = estimates.log_value
+            slopes.put(rows, part)
+    shortfall.warn()
+    lower, upper, both = (field.reshape(*batch, dim) for field in slopes[:3])
+    return Gradient(
+        plain(log_value.reshape(batch)), 0 - both, slopes.matrix.reshape(*batch, dim, dim), lower, upper
+    )
+
+
+def _solve(
+    law: Law, reduce: Callable[..., Reduction[Slabs]], arrays: list[Floats], options: Options
+) -> tuple[Estimates, Slopes]:
+    reduction = reduce(law, *arrays)
+    known = 1 - reduction.known if options.complement else reduction.known
+    estimates, slopes = Estimates.known("lattice", known), Slopes.zeros(len(known), law.dim)
+    for (rows, slabs), kept in zip(reduction.parts, reduction.kept, strict=True):
+        part, own = choose.gradient(slabs, options)
+        estimates.put(rows, part)
+        sd = law.shape.sd[law.which[rows, None], kept]
+        for field, values in zip(slopes[:3], own[:3], strict=True):
+            field[rows[:, None], kept] = values / sd
+        slopes.matrix[rows[:, None, None], kept[:, :, None], kept[:, None]] = (
+            own.matrix / sd[:, :, None] / sd[:, None]
+        )
+    for field in slopes:  # the log of 0 has no derivative
+        field[~np.isfinite(estimates.log_value)] = np.nan
+    return estimates, slopes

@@ -3,12 +3,12 @@
 from libc.math cimport M_PI, cos, sqrt
 
 cdef enum:
-    MOST_NODES = 28
+    MOST_NODES = 32
     LOBATTO = 16
 
 
 cdef struct Rules:
-    double node[MOST_NODES + 1][MOST_NODES]  # row n holds the rule of n nodes
+    double node[MOST_NODES + 1][MOST_NODES]  # row n holds the rule of n nodes, then zeros
     double weight[MOST_NODES + 1][MOST_NODES]
     double lobatto_node[LOBATTO]
     double lobatto_weight[LOBATTO]
@@ -28,6 +28,8 @@ cdef inline void fill_rules(Rules* rules) noexcept nogil:
     cdef int n, k, _step
     cdef double x, value, below, slope = 1.0, weight
     for n in range(1, MOST_NODES + 1):
+        for k in range(n, MOST_NODES):
+            rules.node[n][k] = rules.weight[n][k] = 0.0
         for k in range(n):
             x = -cos(M_PI * (k + 0.75) / (n + 0.5))
             for _step in range(6):

@@ -30,11 +30,26 @@ from mvdist._kernels.small_box cimport (
 )
 
 
+cdef extern from *:
+    """
+    #if defined(__FMA__) || defined(__ARM_FEATURE_FMA) || defined(FP_FAST_FMA)
+    #define mvdist_multiply_add(a, b, c) fma(a, b, c)
+    #else
+    #define mvdist_multiply_add(a, b, c) ((a) * (b) + (c))
+    #endif
+    """
+    # Left to itself, a compiler fuses a * b + c in some loops and not in others.
+    double multiply_add "mvdist_multiply_add"(double a, double b, double c) noexcept nogil
+
+cdef enum:
+    FEW = 7
+
+
 cdef struct Panel:  # a stretch of the path
     int count
-    double t[MOST_NODES + 4]
-    double weight[MOST_NODES + 4]  # of dt / (2 pi)
-    double sech2[MOST_NODES + 4]
+    double t[MOST_NODES]
+    double weight[MOST_NODES]  # of dt / (2 pi)
+    double sech2[MOST_NODES]
 
 
 cdef struct Path:
@@ -104,16 +119,11 @@ cdef inline double fill_panel(
         count += 1
     panel.count = count
     for k in range(padded(count)):
-        panel.t[k] = 0.0
-    for k in range(count):
-        panel.t[k], panel.weight[k] = work.rules.node[count][k], work.rules.weight[count][k]
-    for k in range(padded(count)):
-        growth = exp_lane(2.0 * (start + length * panel.t[k]))
+        growth = exp_lane(2.0 * (start + length * work.rules.node[count][k]))
         share = 1.0 / (1.0 + growth)
         panel.t[k] = (growth - 1.0) * share * (1.0 / path.explained)
         panel.sech2[k] = 4.0 * growth * share * share
-    for k in range(count):
-        panel.weight[k] *= panel.sech2[k] * (length / (2.0 * M_PI * path.explained))
+        panel.weight[k] = work.rules.weight[count][k] * panel.sech2[k] * (length / (2.0 * M_PI * path.explained))
     return bound / count
 
 
@@ -131,23 +141,48 @@ cdef inline void corner_limits(
         sign[i] *= turn
 
 
+cdef inline void weigh_by_density(double* exponent, int count, double* values) noexcept nogil:
+    cdef int i
+    for i in range(count, padded(count)):
+        exponent[i] = 0.0
+    for i in range(padded(count)):
+        values[i] *= exp_lane(exponent[i])
+
+
 cdef inline void pair_integrals(
     const Panel* panel, const Path* path, double corr, double sd, const double* a, const double* b,
     int count, double* out
 ) noexcept nogil:
-    """The integral of the density at each corner (a, b), when there is no third face."""
+    """The integral of the density at each corner (a, b), when there is no third face.
+
+    Its two loops give the same bits: no sum in them has two products that a compiler could fuse.
+    """
     cdef double excess = larger(sd * sd - path.unexplained, 0.0), gap, r, c, w
-    cdef double curvature[MOST_NODES + 4]
-    cdef double weight[MOST_NODES + 4]
+    cdef double curvature[MOST_NODES]
+    cdef double weight[MOST_NODES]
+    cdef double density[MOST_NODES]
+    cdef double base[BLOCK]
     cdef int i, k
-    for k in range(panel.count):
+    for k in range(padded(panel.count)):
         c = 1.0 / (panel.sech2[k] + panel.t[k] * panel.t[k] * excess)
         curvature[k], weight[k] = 0.5 * c, corr * panel.weight[k] * sqrt(c)
+    for i in range(count):
+        base[i] = -0.5 * b[i] * b[i]
+    if count <= FEW:  # the nodes fill a vector better than the corners
+        for i in range(count):
+            for k in range(padded(panel.count)):
+                gap = a[i] - (panel.t[k] * corr) * b[i]
+                density[k] = exp_lane(base[i] - curvature[k] * (gap * gap))
+            w = 0.0
+            for k in range(panel.count):
+                w = multiply_add(weight[k], density[k], w)
+            out[i] = w
+        return
     for k in range(panel.count):
         r, c, w = panel.t[k] * corr, curvature[k], weight[k]
         for i in range(count):
             gap = a[i] - r * b[i]
-            out[i] += w * exp_lane(-0.5 * b[i] * b[i] - c * gap * gap)
+            out[i] = multiply_add(w, exp_lane(base[i] - c * (gap * gap)), out[i])
 
 
 cdef inline double corner_integrals(
@@ -155,16 +190,22 @@ cdef inline double corner_integrals(
     const double* a, const double* b, int count, double atol, double* out, Work* work
 ) noexcept nogil:
     """The same, times the chance of the faces in rest; returns the error that those chances bring."""
-    cdef int size = geometry.size - 2, i, j, k, node
+    cdef int size = geometry.size - 2, i, j, k, node, first, nodes, start
+    cdef int together = BLOCK // count if size == 1 else 1  # one face has the same geometry at every node
     cdef int face[MOST_FACES]
     cdef double slope[MOST_FACES]  # on the partner
     cdef double link[MOST_FACES]  # the covariance with the pivot, given the partner
-    cdef double scale[MOST_FACES]
+    cdef double precision[MOST_NODES]  # of the pivot, given the partner
+    cdef double weight[MOST_NODES]
+    cdef double pull[MOST_FACES - 2][MOST_NODES]  # the slope on the pivot's residual
+    cdef double scale[MOST_FACES - 2][MOST_NODES]  # one over the sd that is left
+    cdef double gap[BLOCK]
+    cdef double exponent[BLOCK]
     cdef double storage[2 * (MOST_FACES - 2)][BLOCK]
     cdef double inner[BLOCK]
     cdef double corr = geometry.corr[path.pivot][partner], error = 0.0
     cdef double excess = larger((1.0 - corr) * (1.0 + corr) - path.unexplained, 0.0)
-    cdef double t, r, precision, weight, pull, mean, gap, value, own, factor
+    cdef double t, r, mean, value
     cdef Geometry given
     cdef Lanes boxes
     j = 0
@@ -175,28 +216,46 @@ cdef inline double corner_integrals(
             boxes.lower[j], boxes.upper[j] = storage[2 * j], storage[2 * j + 1]
             j += 1
     given.size, given.singular = size, False
-    for node in range(panel.count):
+    for node in range(padded(panel.count)):
         t = panel.t[node]
-        r, precision = t * corr, 1.0 / (panel.sech2[node] + t * t * excess)
-        for k in range(size):
-            pull, own = t * link[k] * precision, slope[k]
-            factor = 1.0 / sqrt((1.0 - own) * (1.0 + own) - pull * t * link[k])
-            scale[k], given.corr[k][k], given.residue[k][k] = factor, 1.0, 0.0
-            for j in range(k):
-                value = geometry.corr[face[k]][face[j]] - own * slope[j] - pull * t * link[j]
-                given.corr[k][j] = given.corr[j][k] = value * factor * scale[j]
-                given.residue[k][j] = given.residue[j][k] = 0.0
+        precision[node] = 1.0 / (panel.sech2[node] + t * t * excess)
+        weight[node] = corr * panel.weight[node] * sqrt(precision[node])
+    for k in range(size):
+        for node in range(padded(panel.count)):
+            pull[k][node] = panel.t[node] * link[k] * precision[node]
+            value = (1.0 - slope[k]) * (1.0 + slope[k]) - pull[k][node] * panel.t[node] * link[k]
+            scale[k][node] = 1.0 / sqrt(value)
+    first = 0
+    while first < panel.count:
+        nodes = min(together, panel.count - first)
+        for node in range(first, first + nodes):
+            r, value, start = panel.t[node] * corr, precision[node], (node - first) * count
             for i in range(count):
-                mean = own * b[i] + pull * (a[i] - r * b[i])
-                storage[2 * k][i] = (rest.lower[k][i] - mean) * factor
-                storage[2 * k + 1][i] = (rest.upper[k][i] - mean) * factor
+                gap[i] = a[i] - r * b[i]
+                exponent[start + i] = -0.5 * (b[i] * b[i] + value * gap[i] * gap[i])
+            for k in range(size):
+                for i in range(count):
+                    mean = slope[k] * b[i] + pull[k][node] * gap[i]
+                    storage[2 * k][start + i] = (rest.lower[k][i] - mean) * scale[k][node]
+                    storage[2 * k + 1][start + i] = (rest.upper[k][i] - mean) * scale[k][node]
+        for k in range(size):
+            for i in range(nodes * count, padded(nodes * count)):
+                storage[2 * k][i] = storage[2 * k + 1][i] = INFINITY
+            given.corr[k][k], given.residue[k][k] = 1.0, 0.0
+            for j in range(k):
+                value = geometry.corr[face[k]][face[j]] - slope[k] * slope[j]
+                value = (value - pull[k][first] * panel.t[first] * link[j]) * scale[k][first] * scale[j][first]
+                given.corr[k][j] = given.corr[j][k] = value
+                given.residue[k][j] = given.residue[j][k] = 0.0
         if size == 2:
             given.spread = sine(&given, 0, 1)
-        weight = corr * panel.weight[node] * sqrt(precision)
-        error += 4.0 * fabs(weight) * plackett(&given, &boxes, count, atol, inner, work)
-        for i in range(count):
-            gap = a[i] - r * b[i]
-            out[i] += weight * exp_lane(-0.5 * (b[i] * b[i] + precision * gap * gap)) * inner[i]
+        value = plackett(&given, &boxes, nodes * count, atol, inner, work)
+        weigh_by_density(exponent, nodes * count, inner)
+        for node in range(first, first + nodes):
+            error += 4.0 * fabs(weight[node]) * value
+            for i in range(count):
+                out[i] = multiply_add(weight[node], inner[(node - first) * count + i], out[i])
+        first += nodes
     return error
 
 
@@ -219,14 +278,14 @@ cdef inline double add_partner(
     cdef double error = 0.0
     for k in range(size - 2):
         rest.lower[k], rest.upper[k] = storage[2 * k], storage[2 * k + 1]
-    used = padded(together * count)
-    for first in range(corners // together):
+    used = together * count
+    for first in range(corners if together == 1 else 1):
         for i in range(used):
             sign[i], total[i] = 1.0, 0.0
         for corner in range(first, first + together):
             start = (corner - first) * count
-            corner_limits(boxes, pivot, corner % sides, count, a + start, sign + start)
-            corner_limits(boxes, partner, corner // sides, count, b + start, sign + start)
+            corner_limits(boxes, pivot, corner & (sides - 1), count, a + start, sign + start)
+            corner_limits(boxes, partner, corner >> (sides - 1), count, b + start, sign + start)
             j = 0
             for k in range(size):
                 if k != pivot and k != partner:
@@ -234,10 +293,6 @@ cdef inline double add_partner(
                         storage[2 * j][start + i] = boxes.lower[k][i]
                         storage[2 * j + 1][start + i] = boxes.upper[k][i]
                     j += 1
-        for i in range(together * count, used):
-            a[i] = b[i] = 0.0
-            for k in range(2 * (size - 2)):
-                storage[k][i] = INFINITY
         work.evals = evals + panel.count  # corners are not counted: how many run depends on the other lanes
         if size == 2:
             pair_integrals(panel, path, geometry.corr[0][1], geometry.spread, a, b, used, total)
@@ -265,7 +320,7 @@ cdef inline double plackett(
     cdef Panel panel
     if size == 1:
         intervals(boxes.lower[0], boxes.upper[0], count, out)
-        return 2e-16
+        return 3e-16
     if not choose_path(geometry, &path):
         for i in range(padded(count)):
             out[i] = 0.0
@@ -292,4 +347,4 @@ cdef inline double plackett(
         for k in range(size):
             if k != path.pivot and geometry.corr[path.pivot][k] != 0.0:
                 error += add_partner(geometry, &path, &panel, k, boxes, count, inner_atol, out, work)
-    return error + 4e-16 / sqrt(path.least)
+    return error + 5e-16 / sqrt(path.least)

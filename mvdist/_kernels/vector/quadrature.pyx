@@ -12,7 +12,8 @@ from libc.string cimport memcpy
 
 from mvdist._kernels.box_rows cimport Answers, Request, solve_block
 from mvdist._kernels.gauss cimport Rules, fill_rules
-from mvdist._kernels.lanes cimport BLOCK
+from mvdist._kernels.lanes cimport BLOCK, larger, log_lane
+from mvdist._kernels.pairs cimport pair_cdfs
 from mvdist._kernels.small_box cimport (
     MOST_FACES,
     POLL_EVALS,
@@ -339,6 +340,37 @@ cdef void cdf_loop(
     feclearexcept(FE_ALL_EXCEPT)  # lanes that are thrown away may overflow; NumPy would warn of that
 
 
+cdef void pair_loop(
+    char** args, const cnp.npy_intp* shape, const cnp.npy_intp* steps, void* data
+) noexcept nogil:
+    """The bivariate normal: lanes with their own correlations, then cdf_loop where digits would be lost."""
+    cdef double columns[5][BLOCK]
+    cdef char* one[4]
+    cdef cnp.npy_intp single = 1
+    cdef bint log = (<Signature*>data).log
+    cdef double most = 1.0 - 1e-4 if log else 1.0
+    cdef Py_ssize_t first = 0
+    cdef int count, i, k
+    while first < shape[0]:
+        count = min(shape[0] - first, BLOCK)
+        for k in range(3):
+            for i in range(count):
+                columns[k][i] = element(args, steps, k, first + i)[0]
+        pair_cdfs(columns[0], columns[1], columns[2], count, &RULES, columns[3])
+        if log:
+            for i in range(count):
+                columns[4][i] = log_lane(larger(columns[3][i], 1e-300))
+        for i in range(count):
+            if 2e-5 <= columns[3][i] <= most:
+                element(args, steps, 3, first + i)[0] = columns[3 + log][i]
+            else:
+                for k in range(4):
+                    one[k] = <char*>element(args, steps, k, first + i)
+                cdf_loop(one, &single, steps, data)
+        first += count
+    feclearexcept(FE_ALL_EXCEPT)
+
+
 cdef Signature[4] SIGNATURES = [
     Signature(2, False, False),
     Signature(2, False, True),
@@ -346,7 +378,7 @@ cdef Signature[4] SIGNATURES = [
     Signature(3, False, False),
 ]
 cdef void* DATA[4]
-cdef cnp.PyUFuncGenericFunction LOOP = <cnp.PyUFuncGenericFunction>cdf_loop
+cdef cnp.PyUFuncGenericFunction LOOPS[4]
 cdef char[7] TYPES = [cnp.NPY_DOUBLE] * 7
 cdef list KEPT = []  # NumPy does not copy a ufunc's name and docstring
 
@@ -360,4 +392,5 @@ def make_ufunc(int kind, str name, str doc):
     cdef int inputs = signature.size * (signature.size + 1) // 2 + signature.has_df
     KEPT.extend((own_name, own_doc))
     DATA[kind] = signature
-    return cnp.PyUFunc_FromFuncAndData(&LOOP, &DATA[kind], TYPES, 1, inputs, 1, -1, own_name, own_doc, 0)
+    LOOPS[kind] = <cnp.PyUFuncGenericFunction>(pair_loop if inputs == 3 else cdf_loop)
+    return cnp.PyUFunc_FromFuncAndData(LOOPS + kind, DATA + kind, TYPES, 1, inputs, 1, -1, own_name, own_doc, 0)

@@ -9,7 +9,6 @@ from mvdist._kernels.vector.quadrature import make_ufunc as _make_ufunc
 __all__ = ["bvn_cdf", "bvt_cdf", "log_bvn_cdf", "tvn_cdf"]
 
 bvn_cdf = _make_ufunc(
-    0,
     "bvn_cdf",
     """P(X <= x, Y <= y) for standard normal X and Y, called as ``bvn_cdf(x, y, rho)``.
 
@@ -26,10 +25,10 @@ Examples
 >>> bvn_cdf(0, 0, [-0.5, 0, 0.5]).round(6)
 array([0.166667, 0.25    , 0.333333])
 """,
+    size=2,
 )
 
 log_bvn_cdf = _make_ufunc(
-    1,
     "log_bvn_cdf",
     """The log of `bvn_cdf`, accurate after it underflows, called as ``log_bvn_cdf(x, y, rho)``.
 
@@ -46,10 +45,11 @@ Examples
 >>> print(f"{log_bvn_cdf(-40, -40, 0):.6f}")
 -1609.216884
 """,
+    size=2,
+    log=True,
 )
 
 bvt_cdf = _make_ufunc(
-    2,
     "bvt_cdf",
     """P(X <= x, Y <= y) for the standard bivariate t, called as ``bvt_cdf(x, y, rho, df)``.
 
@@ -68,10 +68,11 @@ Examples
 >>> print(f"{bvt_cdf(1, 1, 0, 1):.6f}")
 0.583333
 """,
+    size=2,
+    has_df=True,
 )
 
 tvn_cdf = _make_ufunc(
-    3,
     "tvn_cdf",
     """P(X <= x, Y <= y, Z <= z) for standard normals, called as ``tvn_cdf(x, y, z, rho_xy, rho_xz, rho_yz)``.
 
@@ -88,4 +89,5 @@ Examples
 >>> print(f"{tvn_cdf(0, 0, 0, 0.5, 0.5, 0.5):.6f}")
 0.250000
 """,
+    size=3,
 )

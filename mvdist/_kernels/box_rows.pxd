@@ -43,6 +43,12 @@ cdef struct Answers:  # with room for whole vectors; error and evals may be NULL
     double* evals
 
 
+cdef inline Answers values_or_logs(double* values, double* logs, bint log) noexcept nogil:
+    if not log:
+        logs = NULL
+    return Answers(values, logs, NULL, NULL)
+
+
 cdef inline double cap_for(const Request* request, int size) noexcept nogil:
     """Up to three faces, precision costs too little to be traded."""
     return request.cap if size > 3 else smaller(request.cap, 5e-11 if size > 1 else 1e-13)
@@ -73,7 +79,7 @@ cdef inline Mass inside(
     cdef Lanes lanes
     cdef int i
     if df < INFINITY:
-        return student_mass(geometry, box, shift, df, rtol, floor, work)
+        return student_mass(geometry, box, shift, df, rtol, work)
     if geometry.size <= 3:
         return small_mass(geometry, box, rtol, floor, work)
     lanes = alone(box, geometry.size, storage)

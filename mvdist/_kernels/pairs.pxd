@@ -20,7 +20,8 @@ cdef enum:
 
 
 cdef inline void pair_group(
-    const double* x, const double* y, const double* corr, int count, int nodes, const Rules* rules, double* out
+    const double* x, const double* y, const double* corr, int count, int nodes, const Rules* rules,
+    double* out
 ) noexcept nogil:
     cdef double length[BLOCK]
     cdef double along[BLOCK]
@@ -58,7 +59,7 @@ cdef inline void pair_cdfs(
     cdef int members[GROUPS][BLOCK]
     cdef int sizes[GROUPS]
     cdef double size
-    cdef int group, i, j
+    cdef int group, nodes, i, j
     for group in range(GROUPS):
         sizes[group] = 0
     for i in range(count):
@@ -74,8 +75,7 @@ cdef inline void pair_cdfs(
             i = members[group][min(j, sizes[group] - 1)]
             gathered[0][j] = smaller(larger(x[i], -40.0), 40.0)
             gathered[1][j], gathered[2][j] = smaller(larger(y[i], -40.0), 40.0), corr[i]
-        pair_group(
-            gathered[0], gathered[1], gathered[2], padded(sizes[group]), VECTOR * (group + 1), rules, gathered[3]
-        )
+        nodes = VECTOR * (group + 1)
+        pair_group(gathered[0], gathered[1], gathered[2], padded(sizes[group]), nodes, rules, gathered[3])
         for j in range(sizes[group]):
             out[members[group][j]] = smaller(gathered[3][j], 1.0)

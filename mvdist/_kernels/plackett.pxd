@@ -112,6 +112,7 @@ cdef inline double fill_panel(
     cdef double ratio = 0.5 * M_PI / length
     cdef double gain = ratio + sqrt(1.0 + ratio * ratio)
     cdef double shrink = 1.0 / (gain * gain), growth, share
+    cdef double scale = length / (2.0 * M_PI * path.explained)
     cdef double bound = 0.25 * size * length * shrink * (2.0 * exp_lane(-start) if start > 1.0 else 1.0)
     cdef int count = 1, k
     while bound > atol * count and count < MOST_NODES:
@@ -123,7 +124,7 @@ cdef inline double fill_panel(
         share = 1.0 / (1.0 + growth)
         panel.t[k] = (growth - 1.0) * share * (1.0 / path.explained)
         panel.sech2[k] = 4.0 * growth * share * share
-        panel.weight[k] = work.rules.weight[count][k] * panel.sech2[k] * (length / (2.0 * M_PI * path.explained))
+        panel.weight[k] = work.rules.weight[count][k] * panel.sech2[k] * scale
     return bound / count
 
 
@@ -244,8 +245,8 @@ cdef inline double corner_integrals(
             given.corr[k][k], given.residue[k][k] = 1.0, 0.0
             for j in range(k):
                 value = geometry.corr[face[k]][face[j]] - slope[k] * slope[j]
-                value = (value - pull[k][first] * panel.t[first] * link[j]) * scale[k][first] * scale[j][first]
-                given.corr[k][j] = given.corr[j][k] = value
+                value -= pull[k][first] * panel.t[first] * link[j]
+                given.corr[k][j] = given.corr[j][k] = value * scale[k][first] * scale[j][first]
                 given.residue[k][j] = given.residue[j][k] = 0.0
         if size == 2:
             given.spread = sine(&given, 0, 1)

@@ -1,7 +1,7 @@
 """Boxes of up to five faces with unit variances: the types and the algebra that the quadrature shares."""
 
 from libc.math cimport INFINITY, exp, fabs, log1p, sqrt
-from libc.stdint cimport int64_t
+from libc.stdint cimport INT64_MAX, int64_t
 
 from mvdist._kernels.gauss cimport Rules
 from mvdist._kernels.lanes cimport larger, smaller
@@ -66,6 +66,10 @@ cdef inline Mass plus(Mass a, Mass b) noexcept nogil:
         return a
     cdef double ratio = exp(b.log - a.log)
     return Mass(a.log + log1p(ratio), (a.error + ratio * b.error) / (1.0 + ratio))
+
+
+cdef inline Work start_work(const Rules* rules) noexcept nogil:
+    return Work(rules, 0, INT64_MAX, POLL_EVALS, False, NULL, NULL)
 
 
 cdef inline bint exhausted(Work* work) noexcept nogil:

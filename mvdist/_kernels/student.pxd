@@ -29,7 +29,7 @@ from mvdist._kernels.small_box cimport (
 )
 
 cdef enum:
-    MOST_SHIFT = 60
+    MOST_SHIFT = 25
     MOST_STEPS = 100000
 
 
@@ -122,15 +122,14 @@ cdef inline bint negligible(const Grid* grid, double end, double slope, double d
     """Whether terms that fall from exp(end) by at least this slope a node can be left out."""
     if end == -INFINITY:
         return True
-    cdef double level = larger(grid.total.log - depth - 4.0 * rounding(end), grid.demand.floor + 1.0)
-    return end < level + smaller(log(expm1(slope)), 0.0)
+    cdef double level = grid.total.log - depth - 4.0 * rounding(end)
+    return slope > 0.0 and end - log(expm1(smaller(slope, 1.0))) < level
 
 
 cdef inline Mass student_mass(
-    const Geometry* geometry, const Limits* box, const double* shift, double df, double rtol, double least,
-    Work* work
+    const Geometry* geometry, const Limits* box, const double* shift, double df, double rtol, Work* work
 ) noexcept nogil:
-    """One box, to the relative error rtol or the absolute error exp(least)."""
+    """One box, to the relative error rtol."""
     cdef double depth = log(32.0 / rtol), distance = 0.0, reach = 0.0, length = shift_length(geometry, shift)
     cdef double shape = 0.5 * (df + geometry.size), fall = 2.0 * depth / df, left, right, slope, end, inside
     cdef int batch = VECTOR if geometry.size > 3 else 2 * VECTOR, first, last, count, k
@@ -142,7 +141,7 @@ cdef inline Mass student_mass(
     grid.step = trapezoid_step(shape + 0.5 * length * (length + sqrt(2.0 * shape)), depth + 1.0)
     grid.log_factor = log(grid.step) + log_scale_peak(df)
     # With a small df the terms fall slowly, and so many of them count.
-    grid.demand = Demand(0.25 * rtol, least - 5.0, log(16.0 / rtol) + larger(-log(df * grid.step), 0.0))
+    grid.demand = Demand(0.25 * rtol, -INFINITY, log(16.0 / rtol) + larger(-log(df * grid.step), 0.0))
 
     for k in range(geometry.size):
         distance = larger(distance, larger(box.lower[k], -box.upper[k]))
@@ -170,12 +169,12 @@ cdef inline Mass student_mass(
                 return Mass(0.0, INFINITY)
         return grid.total
     end, inside = grid.log[0], grid.log[1]
-    while not negligible(&grid, grid.log[count - 1], 1.0, depth + 1.0):
+    while not negligible(&grid, grid.log[count - 1], grid.log[count - 2] - grid.log[count - 1], depth):
         count = batch
         if not add_nodes(&grid, last + 1, count, work):
             return Mass(0.0, INFINITY)
         last += count
-    while not negligible(&grid, end, df * grid.step if df < 100.0 else 1.0, depth - 1.0):
+    while not negligible(&grid, end, smaller(inside - end, df * grid.step), depth - 1.0):
         if reach * exp(first * grid.step) < 1e-24:
             # The box has shrunk to a power of S, so the remaining terms are a geometric series.
             slope = (df + larger(floor((inside - end) / grid.step - df + 0.5), 0.0)) * grid.step

@@ -11,16 +11,20 @@ Weakness: in a far tail each face costs a factor of about a hundred.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from mvdist._arrays import Floats
 from mvdist._forms.slabs import Slabs
 from mvdist._kernels.vector import quadrature as kernel
+from mvdist._methods import mixture
 from mvdist._methods.estimates import Estimates
+from mvdist._methods.line import Logs
 from mvdist._options import AIM_RELATIVE, Options
 
 MOST_FACES = 5
-PRECISE_FACES = 3
+PRECISE_FACES, PRECISE = 3, 5e-11  # up to so many faces the kernel reaches this, whatever was asked
 
 EVAL_WORK = 25  # nanoseconds for one evaluation in a tail
 PATIENCE = 3e7  # nanoseconds for a tail row, where a loose tolerance lets a random method take over
@@ -31,12 +35,20 @@ ROW_WORK = {1: (10, 10), 2: (100, 100), 3: (1.5e3, 1.5e3), 4: (1e4, 2e4), 5: (8e
 SCALE_NODES = 40  # how many normal rows a t row costs
 
 
-def tolerance(options: Options) -> tuple[float, float, float, int]:
-    """As the kernel takes it: the relative error must be under min(cap, max(atol / P, rtol))."""
+class Tolerance(NamedTuple):
+    """The relative error must be under min(cap, max(atol / P, rtol))."""
+
+    atol: float
+    rtol: float
+    cap: float
+    most_evals: int  # for a row of more than PRECISE_FACES
+
+
+def tolerance(options: Options) -> Tolerance:
     rtol = options.rtol if options.explicit else 0.0
     hurried = options.method == "auto" and options.rtol >= LOOSE
     most_evals = min((PATIENCE if hurried else options.budget) / EVAL_WORK, options.max_evals or math.inf)
-    return options.atol, rtol, max(rtol, AIM_RELATIVE), int(most_evals)
+    return Tolerance(options.atol, rtol, max(rtol, AIM_RELATIVE), int(most_evals))
 
 
 def row_work(faces: int, df: float, tight: bool) -> float:
@@ -53,11 +65,27 @@ def cost(slabs: Slabs, options: Options) -> float:
 
 
 def integrate(slabs: Slabs, options: Options) -> Estimates:
+    asked = tolerance(options)
+    table = solve(slabs, options.complement, asked)
+    if slabs.shift is not None:
+        refused = np.flatnonzero((table[2] == np.inf) & (table[3] < asked.most_evals))
+        if len(refused):
+            table[1:, refused] = _far_shifted(mixture.subset(slabs, refused), options.complement, asked)
+            table[0, refused] = np.exp(table[1, refused])
+    value, log_value, rel_error, n_evals = table
+    if options.max_evals is not None and slabs.faces.count > PRECISE_FACES:
+        rel_error[n_evals > options.max_evals] = np.inf
+    estimates = Estimates.from_logs("quadrature", log_value, rel_error, n_evals)
+    estimates.value = value  # exp(log(value)) would lose bits that the direct path keeps
+    return estimates
+
+
+def solve(slabs: Slabs, complement: bool, asked: Tolerance) -> Floats:
+    """The value, its log, the relative error and the evaluations of each row, as (4, n)."""
     faces = slabs.faces
-    source = faces.normals if faces.covariance is None else faces.covariance[0]
-    value, log_value, rel_error, n_evals = kernel.solve(
+    return kernel.solve(
         faces.corr,
-        source,
+        faces.normals if faces.covariance is None else faces.covariance[0],
         faces.covariance is None,
         faces.rank < faces.count,
         slabs.which,
@@ -66,11 +94,17 @@ def integrate(slabs: Slabs, options: Options) -> Estimates:
         slabs.width,
         slabs.shift,
         slabs.df,
-        options.complement,
-        tolerance(options),
+        complement,
+        asked,
     )
-    if options.max_evals is not None and faces.count > PRECISE_FACES:
-        rel_error[n_evals > options.max_evals] = np.inf
-    estimates = Estimates.from_logs("quadrature", log_value, rel_error, n_evals)
-    estimates.value = value  # exp(log(value)) would lose bits that the direct path keeps
-    return estimates
+
+
+def _far_shifted(slabs: Slabs, complement: bool, asked: Tolerance) -> Logs:
+    """A long shift makes a step in S, which needs an adaptive rule."""
+
+    def solver(normal: Slabs, complement: bool, rtol: float) -> Logs:
+        share = Tolerance(0.0, rtol, rtol, asked.most_evals // mixture.TYPICAL_NODES)
+        return Logs(*solve(normal, complement, share)[1:])
+
+    cap = asked.cap if slabs.faces.count > PRECISE_FACES else PRECISE
+    return mixture.over_scale(solver, slabs, complement, max(min(cap, max(asked.atol, asked.rtol)), 1e-13))

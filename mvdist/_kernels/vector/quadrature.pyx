@@ -6,31 +6,25 @@ from mvdist._kernels.interrupt import poll
 
 cimport numpy as cnp
 from cpython.float cimport PyFloat_AS_DOUBLE
-from libc.math cimport INFINITY, NAN, fabs
-from libc.stdint cimport INT64_MAX
+from cpython.ref cimport Py_INCREF
+from libc.math cimport INFINITY
 from libc.string cimport memcpy
 
-from mvdist._kernels.box_rows cimport Answers, Request, solve_block
+from mvdist._kernels.box_rows cimport Answers, Request, solve_block, values_or_logs
+from mvdist._kernels.cdf_loops cimport Signature, cdf_loop, pair_loop
 from mvdist._kernels.gauss cimport Rules, fill_rules
-from mvdist._kernels.lanes cimport BLOCK, larger, log_lane
-from mvdist._kernels.pairs cimport pair_cdfs
+from mvdist._kernels.lanes cimport BLOCK
 from mvdist._kernels.small_box cimport (
     MOST_FACES,
-    POLL_EVALS,
     Geometry,
     Lanes,
     Work,
-    determinant,
     find_residues,
     geometry_of,
     lanes_on,
     padded,
+    start_work,
 )
-
-
-cdef extern from "<fenv.h>" nogil:
-    int FE_ALL_EXCEPT
-    int feclearexcept(int flags)
 
 cnp.import_array()
 cnp.import_ufunc()
@@ -49,22 +43,15 @@ cdef bint should_stop(void* raised) noexcept nogil:
     return False
 
 
-cdef Work start_work(void* raised) noexcept nogil:
-    """An exception from polling is put in the list `raised`; with NULL there is no polling."""
-    cdef Work work = Work(&RULES, 0, INT64_MAX, POLL_EVALS, False, NULL, raised)
-    if raised != NULL:
-        work.poll = should_stop
+cdef Work polled_work(list raised) noexcept:
+    """An exception from polling is put in `raised`."""
+    cdef Work work = start_work(&RULES)
+    work.poll, work.context = should_stop, <void*>raised
     return work
 
 
-cdef Request request_of(double df, bint complement, tuple tolerance):
+cdef Request request_of(double df, bint complement, tolerance):
     return Request(df, complement, tolerance[0], tolerance[1], tolerance[2], tolerance[3])
-
-
-cdef Answers values_or_logs(double* values, double* logs, bint log) noexcept nogil:
-    if not log:
-        logs = NULL
-    return Answers(values, logs, NULL, NULL)
 
 
 def solve(
@@ -79,7 +66,7 @@ def solve(
     const double[:, ::1] shift,
     double df,
     bint complement,
-    tuple tolerance,
+    tolerance,
 ):
     """The value, its log, the relative error and the evaluations of each row, as (4, n).
 
@@ -92,7 +79,7 @@ def solve(
     cdef Answers answers = Answers(&results[0][0], &results[1][0], &results[2][0], &results[3][0])
     cdef Request request = request_of(df, complement, tolerance)
     cdef list raised = []
-    cdef Work work = start_work(<void*>raised)
+    cdef Work work = polled_work(raised)
     cdef Py_ssize_t rows = which.shape[0], first = 0, row
     cdef int size = corr.shape[1], count, i, k
     cdef const double* shifts = NULL
@@ -199,7 +186,7 @@ cdef class Direct:
 
     def __init__(
         self, const double[:] loc, const double[:] sd, const double[:, ::1] corr, const double[:, ::1] matrix,
-        double df, tuple tolerance
+        double df, tolerance
     ):
         cdef int size = loc.shape[0], k
         if not 1 <= size <= MOST_FACES:
@@ -238,7 +225,7 @@ cdef class Direct:
         cdef Lanes boxes = lanes_on(storage, BLOCK)
         cdef Answers answers = values_or_logs(results[0], results[1], log)
         cdef list raised = []
-        cdef Work work = start_work(<void*>raised)
+        cdef Work work = polled_work(raised)
         cdef Py_ssize_t first = 0
         cdef bint good = True
         cdef int count, k
@@ -273,124 +260,28 @@ cdef class Direct:
             width[i], low[i], high[i] = (high[i] - low[i]) / sd, (low[i] - loc) / sd, (high[i] - loc) / sd
 
 
-cdef struct Signature:  # the arguments are the limits, the correlations, and perhaps df
-    int size
-    bint has_df
-    bint log
+cdef class UfuncParts:
+    """What a ufunc points to. NumPy copies none of it."""
+
+    cdef Signature signature
+    cdef void* data
+    cdef cnp.PyUFuncGenericFunction loop
+    cdef bytes name, doc
 
 
-cdef inline double* element(char** args, const cnp.npy_intp* steps, int k, Py_ssize_t row) noexcept nogil:
-    return <double*>(args[k] + row * steps[k])
-
-
-cdef bint read_law(
-    const Signature* signature, const double* parameters, Geometry* geometry, Request* request
-) noexcept nogil:
-    """False for parameters that describe no law."""
-    cdef double corr[9]
-    cdef int size = signature.size, i, j, k = 0
-    cdef bint valid = True
-    for i in range(size):
-        corr[i * size + i] = 1.0
-        for j in range(i + 1, size):
-            corr[i * size + j] = corr[j * size + i] = parameters[k]
-            valid &= fabs(parameters[k]) <= 1.0
-            k += 1
-    geometry[0] = geometry_of(corr, size, False)
-    request[0] = Request(parameters[k] if signature.has_df else INFINITY, False, 0.0, 1.0, 1.0, 0)
-    return valid and request.df > 0.0 and (size < 3 or determinant(geometry) > -1e-13)
-
-
-cdef void cdf_loop(
-    char** args, const cnp.npy_intp* shape, const cnp.npy_intp* steps, void* data
-) noexcept nogil:
-    """Consecutive elements with equal parameters share a block."""
-    cdef const Signature* signature = <Signature*>data
-    cdef double storage[3 * MOST_FACES * BLOCK]
-    cdef double results[2][BLOCK]
-    cdef double parameters[3]
-    cdef Lanes boxes = lanes_on(storage, BLOCK)
-    cdef Answers answers = values_or_logs(results[0], results[1], signature.log)
-    cdef Work work = start_work(NULL)
-    cdef int size = signature.size, count, i, k
-    cdef int inputs = size * (size + 1) // 2 + signature.has_df
-    cdef Py_ssize_t first = 0
-    cdef bint same, valid
-    cdef Geometry geometry
-    cdef Request request
-    while first < shape[0]:
-        for k in range(size, inputs):
-            parameters[k - size] = element(args, steps, k, first)[0]
-        count, same = 0, True
-        while same:
-            count += 1
-            same = count < BLOCK and first + count < shape[0]
-            for k in range(size, inputs):
-                same = same and element(args, steps, k, first + count)[0] == parameters[k - size]
-        valid = read_law(signature, parameters, &geometry, &request)
-        if valid:
-            for k in range(size):
-                for i in range(padded(count)):
-                    boxes.upper[k][i] = element(args, steps, k, first + min(i, count - 1))[0]
-                    boxes.lower[k][i], boxes.width[k][i] = -INFINITY, boxes.upper[k][i] + INFINITY
-            solve_block(&geometry, &boxes, NULL, count, &request, &answers, &work)
-        for i in range(count):
-            element(args, steps, inputs, first + i)[0] = results[signature.log][i] if valid else NAN
-        first += count
-    feclearexcept(FE_ALL_EXCEPT)  # lanes that are thrown away may overflow; NumPy would warn of that
-
-
-cdef void pair_loop(
-    char** args, const cnp.npy_intp* shape, const cnp.npy_intp* steps, void* data
-) noexcept nogil:
-    """The bivariate normal: lanes with their own correlations, then cdf_loop where digits would be lost."""
-    cdef double columns[5][BLOCK]
-    cdef char* one[4]
-    cdef cnp.npy_intp single = 1
-    cdef bint log = (<Signature*>data).log
-    cdef double most = 1.0 - 1e-4 if log else 1.0
-    cdef Py_ssize_t first = 0
-    cdef int count, i, k
-    while first < shape[0]:
-        count = min(shape[0] - first, BLOCK)
-        for k in range(3):
-            for i in range(count):
-                columns[k][i] = element(args, steps, k, first + i)[0]
-        pair_cdfs(columns[0], columns[1], columns[2], count, &RULES, columns[3])
-        if log:
-            for i in range(count):
-                columns[4][i] = log_lane(larger(columns[3][i], 1e-300))
-        for i in range(count):
-            if 2e-5 <= columns[3][i] <= most:
-                element(args, steps, 3, first + i)[0] = columns[3 + log][i]
-            else:
-                for k in range(4):
-                    one[k] = <char*>element(args, steps, k, first + i)
-                cdf_loop(one, &single, steps, data)
-        first += count
-    feclearexcept(FE_ALL_EXCEPT)
-
-
-cdef Signature[4] SIGNATURES = [
-    Signature(2, False, False),
-    Signature(2, False, True),
-    Signature(2, True, False),
-    Signature(3, False, False),
-]
-cdef void* DATA[4]
-cdef cnp.PyUFuncGenericFunction LOOPS[4]
 cdef char[7] TYPES = [cnp.NPY_DOUBLE] * 7
-cdef list KEPT = []  # NumPy does not copy a ufunc's name and docstring
 
 
-def make_ufunc(int kind, str name, str doc):
-    """Kinds 0 to 3 are the bivariate normal, its log, the bivariate t and the trivariate normal."""
-    if not 0 <= kind < 4:
-        raise ValueError(f"kind must be 0 to 3; found {kind}")
-    cdef Signature* signature = &SIGNATURES[kind]
-    cdef bytes own_name = name.encode(), own_doc = doc.encode()
-    cdef int inputs = signature.size * (signature.size + 1) // 2 + signature.has_df
-    KEPT.extend((own_name, own_doc))
-    DATA[kind] = signature
-    LOOPS[kind] = <cnp.PyUFuncGenericFunction>(pair_loop if inputs == 3 else cdf_loop)
-    return cnp.PyUFunc_FromFuncAndData(LOOPS + kind, DATA + kind, TYPES, 1, inputs, 1, -1, own_name, own_doc, 0)
+def make_ufunc(str name, str doc, int size, bint has_df=False, bint log=False):
+    """A distribution function of two limits, their correlation and perhaps df, or of three and theirs."""
+    cdef int inputs = size * (size + 1) // 2 + has_df
+    cdef UfuncParts parts = UfuncParts()
+    if not 3 <= inputs <= 6:
+        raise ValueError(f"there is no loop for {name}")
+    Py_INCREF(parts)  # for good: a ufunc may outlive every module
+    parts.signature, parts.data = Signature(size, has_df, log, &RULES), &parts.signature
+    parts.loop = <cnp.PyUFuncGenericFunction>(pair_loop if inputs == 3 else cdf_loop)
+    parts.name, parts.doc = name.encode(), doc.encode()
+    return cnp.PyUFunc_FromFuncAndData(
+        &parts.loop, &parts.data, TYPES, 1, inputs, 1, -1, parts.name, parts.doc, 0
+    )

@@ -4,6 +4,8 @@ The variables have zero means and unit scales, and each element may have its own
 a relative error under 1e-10 in the tails too. An invalid parameter gives NaN.
 """
 
+from contextlib import suppress as _suppress
+
 from mvdist._kernels.vector.quadrature import make_ufunc as _make_ufunc
 
 __all__ = ["bvn_cdf", "bvt_cdf", "log_bvn_cdf", "tvn_cdf"]
@@ -91,3 +93,7 @@ Examples
 """,
     size=3,
 )
+
+for _ufunc in (bvn_cdf, bvt_cdf, log_bvn_cdf, tvn_cdf):
+    with _suppress(AttributeError):  # before NumPy 2.2, pickle searches every module for the name instead
+        _ufunc.__module__ = __name__

@@ -43,8 +43,8 @@ cdef struct Answers:  # with room for whole vectors; error and evals may be NULL
     double* evals
 
 
-cdef inline Answers values_or_logs(double* values, double* logs, bint log) noexcept nogil:
-    if not log:
+cdef inline Answers values_or_logs(double* values, double* logs, bint want_logs) noexcept nogil:
+    if not want_logs:
         logs = NULL
     return Answers(values, logs, NULL, NULL)
 

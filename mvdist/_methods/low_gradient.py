@@ -36,10 +36,10 @@ class _Sections(NamedTuple):
     rest: Slabs
 
 
-def gradient(slabs: Slabs, options: Options) -> tuple[Estimates, Floats, Floats, Floats] | None:
-    """The value, and the derivatives of its log by the lower limits, the upper limits and the correlations.
+def gradient(slabs: Slabs, options: Options) -> tuple[Estimates, Floats, Floats, Floats, Floats] | None:
+    """The value, and the derivatives of its log by the lower limits, the upper, both, and the matrix.
 
-    The last is symmetric with a zero diagonal: d log P = Σᵢⱼ gᵢⱼ d corrᵢⱼ.
+    The last is symmetric, with d log P = Σᵢⱼ gᵢⱼ dΣᵢⱼ for the covariance Σ of the standardised Z.
     """
     count, size = slabs.lower.shape
     if size > quadrature.MOST_FACES or slabs.faces.rank < size or slabs.shift is not None:
@@ -74,8 +74,13 @@ def gradient(slabs: Slabs, options: Options) -> tuple[Estimates, Floats, Floats,
         log_density = faces.log_kernel[corners.parent] + corners.log_kernel
         log_density -= 0.5 * np.log((1 - corr) * (1 + corr)) + math.log(2 * math.pi)
         halves = (faces.side[corners.parent] - 0.5) * terms(corners, rows, log_density, df)
-        by_corr.flat = np.bincount((rows * size + first) * size + second, halves, by_corr.size)
-    return estimates, by_limit[0], by_limit[1], by_corr + by_corr.swapaxes(1, 2)
+        np.add.at(by_corr.reshape(-1), (rows * size + first) * size + second, halves)
+    by_matrix = by_corr + by_corr.swapaxes(1, 2)
+    # Stretching a coordinate together with its limits changes nothing, which fixes the diagonal.
+    stretch = np.where(by_limit == 0, 0, by_limit * (slabs.lower, slabs.upper)).sum(axis=0)
+    coupling = np.einsum("nij,nij->ni", by_matrix, slabs.faces.corr[slabs.which])
+    by_matrix[:, np.arange(size), np.arange(size)] = -0.5 * stretch - coupling
+    return estimates, by_limit[0], by_limit[1], by_limit[0] + by_limit[1], by_matrix
 
 
 def _sections(slabs: Slabs, first_face: Indices) -> _Sections:

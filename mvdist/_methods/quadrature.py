@@ -73,6 +73,8 @@ def integrate(slabs: Slabs, options: Options) -> Estimates:
             table[1:, refused] = _far_shifted(mixture.subset(slabs, refused), options.complement, asked)
             table[0, refused] = np.exp(table[1, refused])
     value, log_value, rel_error, n_evals = table
+    if slabs.faces.covariance is None and not options.complement:
+        rel_error += _normals_error(slabs, log_value)
     if options.max_evals is not None and slabs.faces.count > PRECISE_FACES:
         rel_error[n_evals > options.max_evals] = np.inf
     estimates = Estimates.from_logs("quadrature", log_value, rel_error, n_evals)
@@ -97,6 +99,16 @@ def solve(slabs: Slabs, complement: bool, asked: Tolerance) -> Floats:
         complement,
         asked,
     )
+
+
+def _normals_error(slabs: Slabs, log_value: Floats) -> Floats:
+    """Rounding has turned each normal a little, which tells in a wedge between nearly parallel faces."""
+    normals = slabs.faces.normals
+    first, second = np.triu_indices(slabs.faces.count, 1)
+    turned = np.sign(slabs.faces.corr[:, first, second, None]) * normals[:, second]
+    angle = np.linalg.norm(normals[:, first] - turned, axis=-1).min(axis=1, initial=1)[slabs.which]
+    error: Floats = 4e-16 * np.minimum(np.exp(-log_value), 1 / np.maximum(angle, 1e-15))
+    return np.where(np.isfinite(log_value), error, 0)
 
 
 def _far_shifted(slabs: Slabs, complement: bool, asked: Tolerance) -> Logs:

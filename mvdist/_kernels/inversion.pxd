@@ -5,7 +5,7 @@
 # This file picks the tail and the contour, and tries others when the sum does not converge.
 
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, M_PI, NAN, exp, expm1, fabs, frexp, ldexp, log, log1p, sqrt
+from libc.math cimport INFINITY, M_PI, NAN, copysign, exp, expm1, fabs, frexp, ldexp, log, log1p, sqrt
 
 from mvdist._kernels.hyperbola cimport FARTHEST, Path, Sum, trapezoid
 from mvdist._kernels.lanes cimport larger, smaller
@@ -49,7 +49,8 @@ cdef inline double load_form(const Law* law, double x, Term* terms, Form* form) 
     cdef Py_ssize_t j, n = 0
     for j in range(law.n):
         weight = law.weights[j] * unit
-        if weight != 0:
+        # A weight too small to invert is dropped where x dwarfs it.
+        if fabs(weight) > 1e-307 or fabs(weight) * (1 + law.nc[j]) > 1e-100 * fabs(x * unit):
             terms[n].weight, terms[n].pole = weight, 0.5 / weight
             terms[n].half_df, terms[n].half_nc = 0.5 * law.df[j] if law.df else 0.5, 0.5 * law.nc[j]
             central = central and law.nc[j] == 0
@@ -182,8 +183,7 @@ cdef inline double log_density_at_zero(const Form* form) noexcept nogil:
     return value if half_df == 1 else INFINITY if half_df < 1 else -INFINITY
 
 
-cdef inline Answer invert(const Law* law, double x, bint upper, bint density, Term* terms) noexcept nogil:
-    """The log of a tail, or of the density, at x. `terms` is room for n + 1. Failure has rel_error inf."""
+cdef inline Answer by_contour(const Law* law, double x, bint upper, bint density, Term* terms) noexcept nogil:
     cdef Form form
     cdef Answer answer, second
     cdef Py_ssize_t j
@@ -223,3 +223,33 @@ cdef inline Answer invert(const Law* law, double x, bint upper, bint density, Te
     if answer.value > 0 and not density:
         answer.value = 0
     return answer
+
+
+cdef inline double extend(double far, double near, double power, double beyond, double* k) noexcept nogil:
+    """log(A + B x^power), from its values at log x = 64 and 0, at log x = beyond."""
+    k[0] = -expm1(power * beyond) / expm1(power * 64) if power != 0 else -beyond / 64
+    return near + log1p(-expm1(far - near) * k[0])
+
+
+cdef inline Answer invert(const Law* law, double x, bint upper, bint density, Term* terms) noexcept nogil:
+    """The log of a tail, or of the density, at x. `terms` is room for n + 1. Failure has rel_error inf."""
+    cdef double least = INFINITY, half_df = 0, k = 0
+    cdef bint positive = False, negative = False
+    cdef Py_ssize_t j
+    for j in range(law.n):
+        if law.weights[j] != 0:
+            least = smaller(least, fabs(law.weights[j]))
+            half_df += 0.5 * law.df[j] if law.df else 0.5
+            positive, negative = positive or law.weights[j] > 0, negative or law.weights[j] < 0
+    if not (positive and negative and law.sd == 0 and half_df < 2 and 0 < fabs(x) < 1e-80 * least):
+        return by_contour(law, x, upper, density, terms)
+    # The contour would have to run out to 1 / x. But so near 0, a tail is A + B |x|^(df / 2) to all digits.
+    cdef double anchor = copysign(1e-70 * least, x), beyond = log(fabs(x)) - log(fabs(anchor))
+    cdef Answer far = by_contour(law, anchor * exp(64), upper, density, terms)
+    cdef Answer near = by_contour(law, anchor, upper, density, terms)
+    cdef double log_density = extend(far.log_density, near.log_density, half_df - 1, beyond, &k)
+    cdef double value = extend(far.value, near.value, half_df - density, beyond, &k)
+    cdef double error = DBL_EPSILON * fabs(beyond) + exp(near.value - value) * (
+        near.rel_error * fabs(1 + k) + far.rel_error * fabs(k) * exp(far.value - near.value)
+    )
+    return Answer(value, log_density, error if error < INFINITY else INFINITY, far.nodes + near.nodes)

@@ -27,11 +27,12 @@ def test_two_exponentials_of_opposite_sign():
     assert law.support() == (-math.inf, math.inf)
 
 
-@pytest.mark.parametrize("df", [0.002, 0.3, 1, 2.1, 7])
+@pytest.mark.parametrize("df", [0.002, 0.3, 1, 1.02, 2.1, 7])
 def test_a_difference_of_equal_chi_squares_has_a_bessel_density(df):
-    law, x, order = genchi2([1, -1], df), np.array([1e-100, 1e-9, 0.5, 300]), (df - 1) / 2
+    law, x, order = genchi2([1, -1], df), np.array([1e-300, 1e-79, 1e-9, 0.5, 300]), (df - 1) / 2
     constant = 2 * math.sqrt(math.pi) * 4**order * math.gamma(df / 2)
-    assert_allclose(law.pdf(-x), x**order * special.kv(order, x / 2) / constant, rtol=1e-11)
+    truths = [float(mp.mpf(point) ** order * mp.besselk(order, point / 2)) / constant for point in x]
+    assert_allclose(law.pdf(-x), truths, rtol=1e-11)
     assert law.cdf(0) == pytest.approx(0.5, rel=1e-13)
     assert law.median() == 0
     peak = math.gamma(order) * 4**order / 2 / constant if df > 1 else math.inf
@@ -87,6 +88,20 @@ def test_an_exponential_plus_a_normal(x):
         density = mp.exp(mp.mpf(2) / 9 - mp.mpf(x) / 3) * mp.ncdf(mp.mpf(x) / 2 - mp.mpf(2) / 3) / 3
         truths = [mp.log(v) for v in (density, mp.ncdf(x / 2) - 3 * density, mp.ncdf(-x / 2) + 3 * density)]
     assert_allclose([law.logpdf(x), law.logcdf(x), law.logsf(x)], np.array(truths, float), rtol=1e-12)
+
+
+def test_tiny_df_of_both_signs_keep_their_mass_close_to_loc():
+    """The Bessel density above, integrated from 0, is a power of x."""
+    df, x = 0.001, np.array([1e-300, 1e-200, 1e-60])
+    law = genchi2([1, -1], df)
+    tail = 0.5 - math.gamma((1 - df) / 2) * (x / 4) ** df / (math.sqrt(math.pi) * df * math.gamma(df / 2))
+    assert_allclose(law.sf(x), tail, rtol=1e-12)
+    assert_allclose(law.ppf(tail), -x, rtol=1e-9)
+    assert law.ppf(0.4) == 0
+
+
+def test_a_weight_too_small_to_invert():
+    assert genchi2([1, 1e-320], 2).sf(2) == pytest.approx(math.exp(-1), rel=1e-14)
 
 
 def test_ten_thousand_terms():
@@ -145,7 +160,7 @@ def test_special_points():
 
 def test_what_cannot_be_reached_is_loud():
     with pytest.warns(AccuracyWarning):
-        genchi2([1, -1], 0.001).cdf(1e-200)
+        genchi2([1, -1, 1e-200], 0.001).cdf(1e-190)
     with pytest.warns(AccuracyWarning, match="missed"):
         genchi2(*INDEFINITE).cdf(3.0, rtol=1e-17)
 

@@ -1,0 +1,55 @@
+"""Time mvdist beside each installed peer, at equal accuracy on one thread, and print Markdown tables.
+
+Every answer is held against an independent true value. The exit status is 1 if one of mvdist's is wrong.
+"""
+
+import argparse
+import os
+import platform
+import sys
+import warnings
+from pathlib import Path
+
+
+def main():
+    # Before NumPy loads its BLAS.
+    os.environ.update(dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1"))
+    sys.path.insert(0, str(Path(__file__).parents[1]))
+    from bench import fitting, forms, peers, regions, sampling, tables
+
+    import mvdist
+
+    groups = {
+        group.__name__: group
+        for group in (
+            *(regions.general, regions.large, regions.polytope, regions.low, regions.bivariate),
+            *(regions.structured, forms.chi2, forms.sphere, sampling.binning, fitting.critical),
+            *(fitting.likelihood, sampling.threads, sampling.coverage),
+        )
+    }
+    parser = argparse.ArgumentParser("python tests/bench", description=__doc__)
+    parser.add_argument(
+        "groups", nargs="*", metavar="GROUP", help=f"any of {', '.join(groups)}; all by default"
+    )
+    chosen = parser.parse_args().groups or list(groups)
+    if unknown := [name for name in chosen if name not in groups]:
+        parser.error(f"no group {unknown[0]!r}; the groups are {', '.join(groups)}")
+    print(f"```text\n{processor()}, {os.cpu_count()} CPUs")
+    mvdist.show_config()
+    print(f"peers: {', '.join(peers.versions())}\n```")
+    warnings.simplefilter("ignore")
+    for name in chosen:
+        print(f"\n## {name}\n\n{' '.join(groups[name].__doc__.split())}\n", flush=True)
+        groups[name]()
+    return bool(tables.faults)
+
+
+def processor():
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+    return names[0] if names else platform.processor() or platform.machine()
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -14,6 +14,7 @@ from mvdist._kernels.interrupt import detached
 # Past this dimension LAPACK's SVD is much faster than rotations. Its error is eps times the largest
 # singular value, so it is trusted only while the smallest is within this ratio of that.
 _LARGE, _TRUSTED_RATIO = 48, 1e-5
+_HUGE = float(np.finfo(float).max)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -50,7 +51,8 @@ def reduce_ellipsoid(law: Law, center: Floats, level: Floats, root: Floats) -> R
     """
     count = len(law.loc)
     gains, turned = principal_axes(root, law.shape.factor)
-    offset = np.ascontiguousarray(center - law.loc)
+    # An overflow along a cylinder's axis must not spoil the other axes.
+    offset = np.ascontiguousarray(np.maximum(np.minimum(center - law.loc, _HUGE), -_HUGE))
     terms, rest, sizes = axes.place(
         gains, turned, law.which, offset, law.noncentrality, np.full(count, level)
     )

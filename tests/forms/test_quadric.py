@@ -127,3 +127,7 @@ def test_extreme_units(unit):
     law = mvnormal(cov=np.array([[2, 1], [1, 2]]) * unit**2)
     for ball in (Ellipsoid.ball(unit, [unit, unit]), Ellipsoid.from_axes([unit, unit], [unit, unit])):
         assert_allclose(terms(law, ball), [[1, 3], [0, (2 / 3) ** 0.5]], 1e-14, 1e-15)
+
+
+def test_an_offset_that_overflows_along_a_cylinder_is_harmless():
+    assert_allclose(terms(mvnormal([1e308, 0]), Ellipsoid([0, 1], [-1e308, 2])), [[1], [2]])

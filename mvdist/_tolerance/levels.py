@@ -1,0 +1,100 @@
+"""The level q at which Σ w_j (Z_j - c_j)² <= q has a given probability, the content."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import special
+
+from mvdist._arrays import Floats
+from mvdist._distributions.sphere import ncx2_sphere
+from mvdist._kernels.vector import contour
+from mvdist._tolerance import chi2
+
+_NEWTON_STEPS = 50
+_SKEW_STEP = 1 / 512  # of a table over 1 / √df of the fitted χ², which a form keeps under √(9/8)
+
+
+def of_spheres(dim: int, nc: float | Floats, content: float) -> Floats:
+    return np.asarray(ncx2_sphere(dim, nc).ppf(content))
+
+
+@dataclass(frozen=True)
+class ThreeMoments:
+    """Pearson's χ² with the form's first three moments, as Krishnamoorthy and Mondal (2006) use it.
+
+    It is good in the upper tail. Far in the lower one it can even be negative, so it is held above
+    Okamoto's bound, the level of the centred ball of the same volume.
+    """
+
+    dim: int
+    ball: float
+    table: Floats  # (quantile - df) / √df
+
+    @classmethod
+    def at(cls, dim: int, content: float) -> Self:
+        score, skews = special.ndtri(content), np.maximum(np.arange(0, 1.07, _SKEW_STEP), 1e-7)
+        table = (chi2.quantile(skews**-2, score) - skews**-2) * skews
+        return cls(dim, float(chi2.quantile(dim, score)), table)
+
+    def levels(self, moments: Floats) -> Floats:
+        """From the rows Σ w^j (1 + j c²) for j = 1, 2, 3, and Σ log w."""
+        first, second, third, log_det = moments
+        spread = np.sqrt(second)
+        place = third / second / spread / _SKEW_STEP
+        below = place.astype(np.intp)
+        left, right = self.table.take([below, below + 1], mode="clip")
+        fitted = first + spread * (left + (place - below) * (right - left))
+        return np.asarray(np.maximum(fitted, self.ball * np.exp(log_det / self.dim)))
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    """A regression of log(exact level / three-moment level) on the moments, kept within the range seen."""
+
+    coefficients: Floats
+    least: float
+    most: float
+
+    @staticmethod
+    def _features(moments: Floats, rough: Floats, dim: int) -> Floats:
+        first, second, third, log_det = moments
+        spread = np.sqrt(second)
+        skew, width = third / second / spread, spread / first
+        balance = log_det / dim - np.log(rough)
+        return np.array(
+            [np.ones_like(skew), skew, width, skew**2, skew * width, width**2, balance, np.log(first / rough)]
+        )
+
+    @classmethod
+    def fit(cls, moments: Floats, rough: Floats, true: Floats, dim: int) -> Self:
+        gaps = np.log(true / rough)
+        coefficients = np.linalg.lstsq(cls._features(moments, rough, dim).T, gaps, rcond=1e-7)[0]
+        return cls(np.asarray(coefficients, float), gaps.min(), gaps.max())
+
+    def apply(self, moments: Floats, rough: Floats, dim: int) -> Floats:
+        # Not BLAS, whose bits may depend on the process that runs it.
+        gaps = np.einsum("i,ij->j", self.coefficients, self._features(moments, rough, dim))
+        return np.asarray(rough * np.exp(np.clip(gaps, self.least, self.most)))
+
+
+def exact(weights: Floats, squares: Floats, content: float, start: Floats) -> Floats:
+    """Newton's method on the normal score of the content against log q."""
+    upper = content > 0.5
+    target = special.ndtri(1 - content if upper else content)
+    levels, rows = start.copy(), np.arange(len(start))
+    for _ in range(_NEWTON_STEPS):
+        level = levels[rows]
+        log_p, error, log_density, _ = contour.ellipsoids(
+            weights[rows], squares[rows], level, np.inf, False, upper
+        )
+        score = special.ndtri_exp(np.minimum(log_p, -1e-300))
+        slope = level * np.exp(log_density + score**2 / 2) * np.sqrt(2 * np.pi)
+        step = np.clip((score - target if upper else target - score) / slope, -3, 3)
+        if not np.all((error < 1e-6) & np.isfinite(step)):
+            break
+        levels[rows] = level * np.exp(step)
+        rows = rows[np.abs(step) > 1e-3]  # what is left is about half the square of the last step
+        if not len(rows):
+            return levels
+    raise ArithmeticError(f"the level that holds a content of {content} was not found for a simulated region")

@@ -1,0 +1,210 @@
+"""The confidence of a tolerance ellipsoid, by simulating its shape and centre.
+
+Four things cut the variance:
+- The trace of the Wishart matrix is integrated exactly (see mixture.py).
+- The other variables come from a randomly shifted lattice.
+- Their normal scores are tilted toward the rarer outcome, by the cross-entropy method.
+- Most samples get only a rough level from three moments, at O(dim) each. A smaller, independent set also
+  gets the exact level, and the mean difference removes the bias.
+All four help least when dim is large and df is near it, so that the least eigenvalues rule.
+
+Levels are binned as they come, so memory is fixed and the root search reuses all the work.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+from scipy import special
+
+from mvdist._arrays import Floats, read_only
+from mvdist._kernels.vector import wishart
+from mvdist._methods import workers
+from mvdist._methods.points import generating_vector
+from mvdist._options import EXPLICIT_BUDGET, MAX_POINTS, Options
+from mvdist._tolerance import chi2, levels
+from mvdist._tolerance.design import Design
+from mvdist._tolerance.mixture import AIM_ABSOLUTE, Answer, Mixture, Question, smaller_tail
+
+_REACH, _TABLE_SIZE = 12.0, 145  # of the tables of χ² quantiles, in normal scores
+_BINS, _BIN_RANGE = 2049, 60.0  # the range is in log level, to each side of the pilot's answer
+_BIAS = 3e-5  # from tables, bins and Newton's last step, as a share of the smaller tail
+_PILOT_POINTS, _PILOT_ROUNDS, _ELITE = 4096, 10, 0.1
+_FIT_POINTS = 128
+_REPLICATES, _MAX_REPLICATES = 16, 1000
+_FIRST_POINTS, _EXACT_SHARE = 512, 8  # one sample in eight is exact, until the variances say otherwise
+_TASK_WORK, _TASK_SCORES = 3e7, 2**18
+_SPARE_BUDGET = 6e8
+
+
+@lru_cache(maxsize=2048)
+def _table(df: float) -> Floats:
+    return read_only(np.log(chi2.quantile(df, np.linspace(-_REACH, _REACH, _TABLE_SIZE))))
+
+
+@dataclass(frozen=True)
+class _Sampler:
+    design: Design
+    content: float
+    fit: levels.ThreeMoments
+    tilt: Floats
+    center: float = 0.0  # the log level at which the bins are finest
+    spread: float = 0.0  # of the log levels
+    adjustment: levels.Adjustment | None = None
+
+    def draw(self, key: int, start: int, count: int) -> tuple[Floats, Floats, Floats]:
+        """Scores, their weights and the kernel's batch."""
+        dim, df = self.design.dim, self.design.df
+        dfs = [dim, *(df - dim + (j + 1) // 2 if j % 2 else j // 2 for j in range(1, 2 * dim))]
+        scores, weights = wishart.scores(generating_vector(3 * dim), self.tilt, key, start, count)
+        batch = wishart.draw(scores, np.array([_table(each) for each in dfs]), _REACH, self.design.n)
+        return scores, weights, batch
+
+    def rough_levels(self, batch: Floats) -> Floats:
+        moments = wishart.moments(batch)
+        rough = self.fit.levels(moments)
+        return self.adjustment.apply(moments, rough, self.design.dim) if self.adjustment else rough
+
+    def chunk(self, exact: bool) -> int:
+        most = min(_TASK_WORK / self.cost(exact), _TASK_SCORES / len(self.tilt))
+        return int(2 ** int(math.log2(most)))
+
+    def cost(self, exact: bool) -> float:
+        dim = self.design.dim
+        return 5000 + 800 * dim + 70 * dim**2 if exact else 150 + 55 * dim
+
+    def _grid(self) -> tuple[float, float]:
+        """Bin k lies at center + width sinh(k step), where width is the spread of log T."""
+        width = math.sqrt(2 / self.design.scale_df)
+        return width, math.asinh(_BIN_RANGE / width) / (_BINS // 2)
+
+    def bins(self) -> Floats:
+        width, step = self._grid()
+        return np.asarray(self.center + width * np.sinh(step * (np.arange(_BINS) - _BINS // 2)))
+
+    def histogram(self, level: Floats, weights: Floats) -> Floats:
+        """Each weight is shared between the two nearest bins."""
+        width, step = self._grid()
+        place = np.arcsinh((np.log(self.design.df * level) - self.center) / width) / step + _BINS // 2
+        place = np.clip(place, 0, _BINS - 1.000001)
+        below = place.astype(np.intp)
+        above = weights * (place - below)
+        return np.asarray(np.bincount(below, weights - above, _BINS) + np.bincount(below + 1, above, _BINS))
+
+
+def _task(sampler: _Sampler, correction: bool, key: int, start: int, count: int) -> Floats:
+    _, weights, batch = sampler.draw(key, start, count)
+    rough = sampler.rough_levels(batch)
+    histogram = sampler.histogram(rough, weights)
+    if not correction:
+        return histogram
+    exact = levels.exact(*wishart.spectra(batch), sampler.content, rough)
+    return sampler.histogram(exact, weights) - histogram
+
+
+class _Stage:
+    """The replicates of one of the two sums: the rough levels, or their correction."""
+
+    def __init__(self, sampler: _Sampler, correction: bool, keys: list[int]) -> None:
+        self.sampler, self.correction, self.keys = sampler, correction, keys
+        self.cost = sampler.cost(correction) * len(keys)  # of one more point in every replicate
+        self.sums, self.points = np.zeros((len(keys), _BINS)), 0
+
+    def extend(self, points: int, options: Options) -> None:
+        size = self.sampler.chunk(self.correction)
+        spans = [(start, min(size, points - start)) for start in range(self.points, points, size)]
+        tasks = [(self.sampler, self.correction, key, *span) for span in spans for key in self.keys]
+        for i, sums in enumerate(workers.stream(_task, tasks, options, self.cost * (points - self.points))):
+            self.sums[i % len(self.keys)] += sums
+        self.points = points
+
+    def variance(self, mixture: Mixture, factor: float) -> float:
+        if len(self.keys) == 1:
+            return math.nan
+        # Few samples may straddle this very factor, so the correction also looks at its neighbours.
+        offsets = self.sampler.spread * (np.arange(-3, 4) / 10 if self.correction else np.zeros(1))
+        tails = [self.sums @ mixture.chances(math.log(factor) + offset) / self.points for offset in offsets]
+        variances = np.var(tails, axis=1, ddof=1) / len(self.keys)
+        return float(max(variances[len(offsets) // 2], np.median(variances)))
+
+
+def _pilot(design: Design, question: Question, key: int) -> tuple[_Sampler, bool]:
+    """A sampler tilted and centred for the question, and whether failure is the rarer outcome."""
+    fit = levels.ThreeMoments.at(design.dim, question.content)
+    sampler = _Sampler(design, question.content, fit, np.zeros(3 * design.dim))
+    failing, arrivals = None, 0
+    for turn in range(_PILOT_ROUNDS):
+        scores, weights, batch = sampler.draw(key, turn * _PILOT_POINTS, _PILOT_POINTS)
+        log_levels, weights = np.log(design.df * sampler.rough_levels(batch)), weights / _PILOT_POINTS
+        if failing is None:
+            failing = smaller_tail(log_levels, weights, design.scale_df, question).failing
+        mixture = Mixture(log_levels, weights, design.scale_df, failing)
+        log_factor = math.log(mixture.answer(question).factor)
+        chances = mixture.chances(log_factor)
+        if _effective_size(chances) >= _ELITE * _PILOT_POINTS / 2:
+            mass, arrivals = weights * chances, arrivals + 1
+        else:  # the outcome is still too rare to be seen, so head for the most extreme samples
+            extremity = log_levels if failing else -log_levels
+            mass = 1.0 * (extremity >= np.quantile(extremity, 1 - _ELITE))
+        step = scores @ mass / mass.sum() - sampler.tilt
+        # Steps within two standard errors of 0 are dropped: in many dimensions their noise adds up.
+        step *= np.maximum(0, 1 - 4 / (_effective_size(mass) * step**2))
+        center = log_factor + math.log(design.scale_df)
+        sampler = replace(sampler, tilt=sampler.tilt + step, center=center, spread=float(log_levels.std()))
+        if arrivals == 2:
+            break
+    return sampler, bool(failing)
+
+
+def _adjusted(sampler: _Sampler, key: int) -> _Sampler:
+    """The sampler with its rough levels fitted to a few exact ones."""
+    batch, size = sampler.draw(key, 0, _FIT_POINTS)[2], sampler.chunk(exact=True)
+    moments = wishart.moments(batch)
+    rough = sampler.fit.levels(moments)
+    pieces = [wishart.spectra(batch[:, :, i : i + size].copy()) for i in range(0, _FIT_POINTS, size)]
+    weights, squares = np.concatenate(pieces, axis=1)
+    true = levels.exact(weights, squares, sampler.content, rough)
+    return replace(sampler, adjustment=levels.Adjustment.fit(moments, rough, true, sampler.design.dim))
+
+
+def _effective_size(weights: Floats) -> float:
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def solve(design: Design, question: Question, exact: bool, options: Options) -> Answer:
+    replicates = options.n_replicates or _REPLICATES
+    if replicates > _MAX_REPLICATES:
+        raise ValueError(f"n_replicates must be at most {_MAX_REPLICATES:,} here; found {replicates:,}")
+    keys = np.random.PCG64(options.key).random_raw(2 * replicates + 2).tolist()
+    sampler, failing = _pilot(design, question, keys.pop())
+    if exact:
+        sampler = _adjusted(sampler, keys.pop())
+    stages = [_Stage(sampler, bool(i), keys[i : 2 * replicates : 2]) for i in range(1 + exact)]
+    most_points = (options.max_evals or math.inf) / replicates
+    first = options.n_points or _FIRST_POINTS
+    while first > 1 and first * (1 + exact / _EXACT_SHARE) > most_points:
+        first //= 2
+    for stage in stages:
+        stage.extend(-(-first // _EXACT_SHARE) if stage.correction else first, options)
+
+    while True:
+        weights = np.sum([stage.sums.mean(axis=0) / stage.points for stage in stages], axis=0)
+        mixture = Mixture(sampler.bins(), weights, design.scale_df, failing)
+        answer = mixture.answer(question)
+        variances = [stage.variance(mixture, answer.factor) for stage in stages]
+        noise = float(special.stdtrit(replicates - 1, 0.995)) * math.sqrt(sum(variances))
+        answer = replace(answer, error=noise + _BIAS * answer.tail)
+        rival = question.factor or answer.factor
+        if abs(mixture.confidence(rival) - answer.confidence) > 3 * answer.error:
+            return replace(answer, decided=True)
+        if options.fixed or noise <= max(answer.aim(options) - _BIAS * answer.tail, 0):
+            return answer
+        _, stage = max(zip(variances, stages, strict=True), key=lambda s: s[0] / (s[1].cost * s[1].points))
+        work = sum(each.cost * each.points for each in [*stages, stage])
+        points = sum(each.points for each in [*stages, stage])
+        # What is promised has the budget of a tolerance. The rest of the aim gets little.
+        owed = options.explicit or answer.error > AIM_ABSOLUTE or answer.is_poor(options)
+        if work > (EXPLICIT_BUDGET if owed else _SPARE_BUDGET) or points > min(most_points, MAX_POINTS):
+            return answer
+        stage.extend(2 * stage.points, options)

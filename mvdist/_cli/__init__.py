@@ -1,0 +1,123 @@
+"""The command ``mvdist``, which runs the input files of Somerville's two Fortran programs."""
+
+import argparse
+import os
+import sys
+import time
+import warnings
+from collections.abc import Sequence
+from datetime import datetime
+from pathlib import Path
+
+from mvdist._cli import programs, report
+from mvdist._cli.lines import InputError
+
+_MAX_BYTES = 64 * 2**20
+
+_MVELPS = """\
+Each problem in FILE is
+  k seed nu mocar irep meth    nu = -1: known variance; meth = 1: binning, 0: directions
+  ellipg                       the region is (x - centre)' U (x - centre) <= ellipg
+  the covariance matrix        a row a line, lower triangle or in full; or -d for d times I
+  the mean
+  U                            written like the covariance matrix
+  the centre
+or, for a noncentral chi-square (nu = -1) or F probability,
+  k seed nu mocar irep -1
+  lambda f0                    lambda is a distance: SciPy's nc is its square
+A line of four or more -1s may close the file.
+
+For the t, this follows the convention of the original MVELPS: the axes are stretched by s
+and the centre is not. That is a noncentral t with noncentrality mean - centre, and differs
+from the content of a fixed ellipsoid, which mvdist.mvt(...).prob_ellipsoid gives."""
+
+_MVI3 = """\
+Each problem in FILE is
+  k iseed ndenom mocar irep mm   ndenom = -1: known variance; mm < 0: binning;
+                                 k < 0: crude Monte Carlo
+  the covariance matrix          a row a line, lower triangle or in full; or -d for d times I
+  |mm| lines l1 ... lk d         each the half-space l'x < d
+A line of four or more -1s may close the file."""
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="mvdist", description="Multivariate normal and t probabilities.")
+    commands = parser.add_subparsers(required=True, dest="command")
+    for name, program, regions, layout in (
+        ("mvelps", programs.mvelps, "ellipsoids", _MVELPS),
+        ("mvi3", programs.mvi3, "polytopes", _MVI3),
+    ):
+        summary = f"probabilities of {regions}, from an input file of {name.upper()}"
+        command = commands.add_parser(
+            name,
+            help=summary,
+            description=summary,
+            epilog=layout,
+            formatter_class=argparse.RawTextHelpFormatter,
+        )
+        command.add_argument("file", metavar="FILE", help="the input file, or - for standard input")
+        command.add_argument("-o", "--output", metavar="FILE", default="-", help="write the report there")
+        command.add_argument("--json", action="store_true", help="report as JSON, one object a problem")
+        command.set_defaults(program=program)
+    return parser
+
+
+def _load(file: str) -> bytes:
+    if file == "-":
+        data = sys.stdin.buffer.read(_MAX_BYTES + 1)
+    else:
+        with open(file, "rb") as stream:
+            data = stream.read(_MAX_BYTES + 1)
+    if len(data) > _MAX_BYTES:
+        raise InputError(1, f"expected a file of at most {_MAX_BYTES >> 20} MB, found a larger one")
+    return data
+
+
+def _check_output(output: Path, file: str) -> None:
+    """Fail before a long run and not after it, without touching the file."""
+    if output.is_dir() or not os.access(output if output.exists() else output.parent, os.W_OK):
+        raise OSError(0, "cannot be written", str(output))
+    if file != "-" and output.is_file() and output.samefile(file):
+        raise OSError(0, "the report would overwrite the input", str(output))
+
+
+def _complain(name: str, line: int, message: str) -> None:
+    print(f"mvdist: {name}, line {line}: {message}", file=sys.stderr)
+
+
+def _run(problem: programs.Problem, name: str) -> report.Run:
+    started, clock = datetime.now(), time.perf_counter()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = problem.solve()
+    for warning in caught:
+        _complain(name, problem.header.line, f"warning: {warning.message}")
+    return report.Run(problem, result, started, time.perf_counter() - clock)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit status."""
+    arguments = _parser().parse_args(argv)
+    name = "standard input" if arguments.file == "-" else arguments.file
+    try:
+        problems, notes = programs.read(_load(arguments.file), arguments.program)
+        if arguments.output != "-":
+            _check_output(Path(arguments.output), arguments.file)
+        for line, note in notes:
+            _complain(name, line, f"warning: {note}")
+        runs = [_run(problem, name) for problem in problems]
+        text = report.as_json(runs) if arguments.json else report.as_text(runs)
+        if arguments.output == "-":
+            print(text, end="", flush=True)
+        else:
+            Path(arguments.output).write_text(text, encoding="utf-8")
+    except InputError as error:
+        _complain(name, error.line, error.message)
+        return 1
+    except OSError as error:
+        where = f"{error.filename}: " if error.filename else ""
+        print(f"mvdist: {where}{error.strerror}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return 0

@@ -1,0 +1,144 @@
+"""Stand-ins for the two functions that SciPy removed from ``scipy.stats.mvn``.
+
+Replace ``from scipy.stats import mvn`` by ``from mvdist import compat as mvn``.
+"""
+
+import math
+import warnings
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mvdist import AccuracyWarning, Box, Result, mvnormal
+from mvdist._arrays import Floats, as_floats
+
+__all__ = ["mvndst", "mvnun"]
+
+_MVNDST_MAX_DIM = 500
+_LEAST_EVALS = 2_000  # the originals also ran one whole rule, however small maxpts was
+
+
+def _vector(name: str, value: ArrayLike, size: int | None = None) -> Floats:
+    """As under f2py, a scalar, a row and a column all count."""
+    array = np.atleast_1d(as_floats(name, value).squeeze())
+    if array.ndim > 1 or size not in (None, array.size):
+        wanted = "a vector" if size is None else f"a vector of length {size}"
+        raise ValueError(f"{name} must be {wanted}, but has shape {np.shape(value)}")
+    return array
+
+
+def _integrate(law: mvnormal, box: Box, maxpts: float, abseps: float, releps: float) -> tuple[Result, int]:
+    # The originals took a tolerance of 0 or less to mean "spend all of maxpts".
+    atol, rtol = max(abseps, math.ulp(0.0)), max(releps, 0.0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", AccuracyWarning)  # inform tells the caller
+        result = law.integrate(box, atol=atol, rtol=rtol, max_evals=max(int(maxpts), _LEAST_EVALS))
+    return result, int(not np.all(result.converged))
+
+
+def mvnun(
+    lower: ArrayLike,
+    upper: ArrayLike,
+    means: ArrayLike,
+    covar: ArrayLike,
+    maxpts: int | None = None,
+    abseps: float = 1e-6,
+    releps: float = 1e-6,
+) -> tuple[float, int]:
+    """Probability of a box under a normal law, or its average over several means.
+
+    Parameters
+    ----------
+    lower, upper : array_like, shape (d,)
+        The limits, which may be infinite.
+    means : array_like, shape (d,) or (d, n)
+        A mean in each column.
+    covar : array_like, shape (d, d)
+        The covariance. Only its lower triangle is read.
+    maxpts : int, optional
+        A cap on integrand evaluations for each mean; ``1000 * d`` by default.
+    abseps, releps : float, optional
+        Stop at an error of ``max(abseps, releps * value)``.
+
+    Returns
+    -------
+    value : float
+        The probability.
+    inform : int
+        0 if the tolerance was met, 1 if `maxpts` ran out first.
+
+    Examples
+    --------
+    >>> from mvdist.compat import mvnun
+    >>> value, inform = mvnun([0, 0], [np.inf, np.inf], [0, 0], [[1, 0.5], [0.5, 1]])
+    >>> round(value, 6), inform
+    (0.333333, 0)
+    """
+    lower = _vector("lower", lower)
+    dim = len(lower)
+    box = Box(lower, _vector("upper", upper, dim))
+    columns, cov = np.atleast_1d(as_floats("means", means)), np.atleast_2d(as_floats("covar", covar))
+    if columns.ndim > 2 or len(columns) != dim or columns.size == 0:
+        raise ValueError(f"means must have shape ({dim},) or ({dim}, n), but has shape {columns.shape}")
+    if cov.shape != (dim, dim):
+        raise ValueError(f"covar must have shape ({dim}, {dim}), but has shape {cov.shape}")
+    law = mvnormal(columns.T, np.tril(cov) + np.tril(cov, -1).T)
+    result, inform = _integrate(law, box, 1000 * dim if maxpts is None else maxpts, abseps, releps)
+    return float(np.mean(result.value)), inform
+
+
+def mvndst(
+    lower: ArrayLike,
+    upper: ArrayLike,
+    infin: ArrayLike,
+    correl: ArrayLike,
+    maxpts: int | None = 2000,
+    abseps: float = 1e-6,
+    releps: float = 1e-6,
+) -> tuple[float, float, int]:
+    """Probability of a box under a standard normal law with packed correlations.
+
+    Parameters
+    ----------
+    lower, upper : array_like, shape (n,)
+        The limits.
+    infin : array_like of int, shape (n,)
+        Which limits count: neither if negative, `upper` if 0, `lower` if 1, both if 2.
+    correl : array_like, shape (n * (n - 1) / 2,)
+        The strict lower triangle by rows: r21, r31, r32, r41, ...
+    maxpts : int, optional
+        A cap on integrand evaluations.
+    abseps, releps : float, optional
+        Stop at an error of ``max(abseps, releps * value)``.
+
+    Returns
+    -------
+    error : float
+        A 99% bound on the error of `value`.
+    value : float
+        The probability.
+    inform : int
+        0 if the tolerance was met, 1 if `maxpts` ran out first. As in the original it is 2, with
+        an error of 1 and a value of 0, unless 1 <= n <= 500.
+
+    Examples
+    --------
+    >>> from mvdist.compat import mvndst
+    >>> error, value, inform = mvndst([0, 0, 0], [0, 0, 0], [1, 1, 1], [0.5, 0.5, 0.5])
+    >>> round(value, 6), inform
+    (0.25, 0)
+    """
+    lower = _vector("lower", lower)
+    dim = len(lower)
+    if not 1 <= dim <= _MVNDST_MAX_DIM:
+        return 1.0, 0.0, 2
+    upper, flags = _vector("upper", upper, dim), _vector("infin", infin, dim)
+    if not np.all(flags == np.round(flags)):
+        raise ValueError(f"infin must hold whole numbers, but is {flags}")
+    corr = np.eye(dim)
+    if dim > 1:  # f2py wanted a dummy correlation in one dimension
+        rows, columns = np.tril_indices(dim, -1)
+        corr[rows, columns] = corr[columns, rows] = _vector("correl", correl, len(rows))
+    box = Box(np.where(flags > 0, lower, -np.inf), np.where((flags == 0) | (flags > 1), upper, np.inf))
+    result, inform = _integrate(mvnormal(cov=corr), box, 2000 if maxpts is None else maxpts, abseps, releps)
+    return float(result.error), float(result.value), inform

@@ -1,0 +1,227 @@
+"""Pictures of probabilities and tolerance regions. Needs matplotlib, which the extra ``plot`` installs."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mvdist import Box, Ellipsoid, Polytope, Result, mvnormal, mvt, ncf_sphere, ncx2_sphere, tolerance
+from mvdist._arrays import Floats
+from mvdist._regions import shadow
+from mvdist._tolerance.sample import summarise
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+__all__ = ["region", "tolerance_region"]
+
+_REGION, _OUTSIDE, _DENSITY = "#0072b2", "#d55e00", "#444444"
+_SHADE: dict[str, Any] = {"facecolor": f"{_REGION}40", "edgecolor": _REGION, "linewidth": 1.5}
+_SHARES = (0.99, 0.9, 0.5)  # of the distribution, inside each contour
+_DRAWS = 100_000
+_NEAR = 40.0  # the view grows to take in a region's edges up to this many standard deviations away
+_MAX_COLUMNS = 15
+
+
+def _pyplot() -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("mvdist.plot needs matplotlib; install it with `pip install matplotlib`") from error
+    return pyplot
+
+
+def _shown(dims: Sequence[int], dim: int) -> list[int]:
+    if dim == 1:
+        return [0]
+    given = np.asarray(dims)
+    if given.shape == (2,) and given.dtype.kind in "iu" and (-dim <= given).all() and (given < dim).all():
+        first, second = (int(index) % dim for index in given)
+        if first != second:
+            return [first, second]
+    raise ValueError(f"dims must be two different coordinates from 0 to {dim - 1}; found {dims!r}")
+
+
+def _title(result: Result, dims: list[int], dim: int) -> str:
+    if result.value < 1e-300 and result.log_value > -math.inf:
+        title = f"log P = {result.log_value:.5g}"
+    else:
+        title = f"P = {result.value:.{12 if 0.9999 < result.value < 1 else 4}g}"
+    if dim <= 2:
+        return title
+    return (
+        f"{title} in all {dim} dimensions\n"
+        f"Shown: the marginal density of x[{dims[0]}] and x[{dims[1]}], and the region's projection"
+    )
+
+
+def _view(draws: Floats, corners: Floats) -> Floats:
+    """Rows low and high, around the bulk of the draws and the region's nearby corners."""
+    bulk = np.clip(np.quantile(draws, [0.0005, 0.9995], axis=0), -8, 8)
+    near = np.where(np.abs(corners) < _NEAR, corners, 0)
+    points = np.vstack([bulk, near, [[-1, -1], [1, 1]]])
+    low, high = points.min(axis=0), points.max(axis=0)
+    return np.array([low - (high - low) / 20, high + (high - low) / 20])
+
+
+def _contours(ax: "Axes", marginal: mvnormal | mvt, draws: Floats, view: Floats) -> None:
+    if marginal._law.shape.singular:
+        ends = draws[np.argsort(draws[:, np.argmax(np.ptp(draws, axis=0))])[[_DRAWS // 200, -_DRAWS // 200]]]
+        ax.plot(*ends.T, ".-", color=_DENSITY, label="99% of the distribution, which is singular")
+        ax.legend()
+        return
+    levels = np.quantile(marginal.logpdf(draws), 1 - np.array(_SHARES))
+    reach = np.quantile(draws, [1e-4, 1 - 1e-4], axis=0)
+    x, y = (np.linspace(low, high, 300) for low, high in np.clip(reach, view[0], view[1]).T)
+    heights = marginal.logpdf(np.stack(np.meshgrid(x, y), axis=-1))
+    lines = ax.contour(x, y, heights, levels, colors=_DENSITY, linewidths=0.9, linestyles="solid")
+    ax.clabel(lines, fmt={level: f"{share:.0%}" for level, share in zip(levels, _SHARES, strict=True)})
+
+
+def _on_a_line(region: Box | Polytope | Ellipsoid) -> Box | Polytope | Ellipsoid:
+    """A region of one dimension as a strip in two, so that it has an outline."""
+    if isinstance(region, Polytope):
+        return Polytope(np.pad(region.A, ((0, 0), (0, 1))), region.b, lower=region.lower)
+    if isinstance(region, Ellipsoid):
+        return Ellipsoid([region.matrix.item(), 0], region.center.item(), region.level)
+    return region
+
+
+def region(
+    distribution: mvnormal | mvt | ncx2_sphere | ncf_sphere,
+    region: Box | Polytope | Ellipsoid,
+    *,
+    dims: Sequence[int] = (0, 1),
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw the density's contours, with the region shaded and its probability in the title.
+
+    The contours hold about 50%, 90% and 99% of the distribution. Above two dimensions the picture is
+    of two coordinates' marginal density and of the region's projection on them, while the probability
+    is still that of the whole region. In one dimension it is the density curve.
+
+    Parameters
+    ----------
+    distribution : mvnormal, mvt, ncx2_sphere or ncf_sphere
+        One distribution, not a batch. A sphere law stands for its `vector`.
+    region : Box, Polytope or Ellipsoid
+        One region.
+    dims : pair of int, optional
+        The coordinates on the horizontal and vertical axes.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; a new figure by default.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> from mvdist import Box, mvnormal, plot
+    >>> plot.region(mvnormal(cov=[[1, 0.5], [0.5, 1]]), Box(lower=0)).get_title()
+    'P = 0.3333'
+    """
+    pyplot = _pyplot()
+    law = distribution.vector if isinstance(distribution, ncx2_sphere | ncf_sphere) else distribution
+    if not isinstance(law, mvnormal | mvt):
+        raise TypeError(
+            f"distribution must be an mvnormal, an mvt or a sphere law; found {type(law).__name__}"
+        )
+    shown, result = _shown(dims, law.dim), law.integrate(region)
+    if np.ndim(result.value) or math.isnan(result.value):
+        raise ValueError(f"a picture needs one distribution and one region, without NaN; found {result}")
+
+    marginal = law.marginal(shown)
+    draws = marginal.rvs(_DRAWS, rng=0).reshape(_DRAWS, -1)
+    plane = shown if law.dim > 1 else [0, 1]
+    origin, scale = (np.resize(x, max(law.dim, 2)) for x in (law._law.loc, law._law.shape.sd))
+    origin[plane], scale = np.median(draws, axis=0), np.where(scale > 0, scale, 1)
+    with np.errstate(all="ignore"):
+        corners = shadow.outline(region if law.dim > 1 else _on_a_line(region), plane, origin, scale)
+        view = origin[plane] + scale[plane] * _view((draws - origin[plane]) / scale[plane], corners)
+    corners = origin[plane] + scale[plane] * corners
+
+    ax = ax or pyplot.subplots(layout="constrained")[1]
+    if law.dim > 1:
+        ax.fill(*corners.T, **_SHADE)
+        ax.set(xlim=view[:, 0], ylim=view[:, 1], xlabel=f"x[{shown[0]}]", ylabel=f"x[{shown[1]}]")
+        _contours(ax, marginal, draws, view)
+    else:
+        x = np.linspace(view[0, 0], view[1, 0], 1000)
+        ax.plot(x, marginal.pdf(x), color=_DENSITY)
+        if len(corners):
+            x = np.linspace(max(corners[:, 0].min(), x[0]), min(corners[:, 0].max(), x[-1]), 1000)
+            ax.fill_between(x, marginal.pdf(x), **_SHADE)
+        ax.set(xlim=view[:, 0], ylim=(0, None), xlabel="x", ylabel="density")
+    ax.set_title(_title(result, shown, law.dim), fontsize="medium")
+    return ax
+
+
+def _scatter(ax: "Axes", x: Floats, y: Floats, inside: Any) -> None:
+    outside = f"outside ({np.count_nonzero(~inside)} of {len(x)})"
+    ax.scatter(x[inside], y[inside], s=10, color=_DENSITY, label="inside")
+    ax.scatter(x[~inside], y[~inside], s=45, color=_OUTSIDE, marker="x", label=outside)
+
+
+def tolerance_region(data: ArrayLike, content: float = 0.95, confidence: float | None = 0.95) -> "Figure":
+    """Draw each pair of columns with the outline of the tolerance region, and mark the points outside it.
+
+    Above two dimensions an outline is the region's projection, so a marked point may lie within it.
+
+    Parameters
+    ----------
+    data : array_like or DataFrame, shape (n, dim)
+        A row for each observation, and up to 15 columns.
+    content, confidence : float, optional
+        As for `mvdist.tolerance.region`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure.
+
+    Examples
+    --------
+    >>> from mvdist import plot
+    >>> figure = plot.tolerance_region(np.random.default_rng(1).normal(size=(50, 3)), content=0.9)
+    >>> len(figure.axes)
+    3
+    """
+    pyplot = _pyplot()
+    table = summarise(data)
+    n, dim = table.values.shape
+    if dim > _MAX_COLUMNS:
+        raise ValueError(f"data must have at most {_MAX_COLUMNS} columns to be drawn in pairs; found {dim}")
+    ellipsoid = tolerance.region(table.values, content, confidence)
+    inside = ellipsoid.contains(table.values)
+    spread = table.cov * ellipsoid.level
+    names = [label if isinstance(label, str) else f"x[{label}]" for label in table.labels]
+
+    side = max(dim - 1, 1)
+    inches = max(5.5, 2.1 * side)
+    figure: Figure = pyplot.figure(figsize=(inches + 0.5, inches + 0.5), layout="constrained")
+    grid: Any = figure.subplots(side, side, sharex="col", sharey="row", squeeze=False)
+    if dim == 1:
+        grid[0, 0].axhspan(*(table.mean + np.array([-1, 1]) * math.sqrt(spread.item())), **_SHADE)
+        _scatter(grid[0, 0], np.arange(float(n)), table.values[:, 0], inside)
+        grid[0, 0].set(xlabel="row", ylabel=names[0])
+    for row, column in np.ndindex(dim - 1, dim - 1):
+        ax, pair = grid[row, column], [column, row + 1]
+        if column > row:
+            ax.remove()
+            continue
+        corners = table.mean[pair] + shadow.ellipse(np.linalg.cholesky(spread[np.ix_(pair, pair)]))
+        ax.fill(*corners.T, **_SHADE)
+        _scatter(ax, table.values[:, column], table.values[:, row + 1], inside)
+        ax.set(xlabel=names[column], ylabel=names[row + 1])
+        ax.label_outer()
+
+    claim = "on average" if confidence is None else f"with {100 * confidence:.10g}% confidence"
+    note = "\nOutlines are projections, so a point outside the region may lie within them" * (dim > 2)
+    figure.suptitle(f"Holds {100 * content:.10g}% of the population {claim}{note}", fontsize="medium")
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    return figure

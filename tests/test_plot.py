@@ -1,0 +1,99 @@
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from scipy import stats
+
+from mvdist import Box, Ellipsoid, Polytope, mvnormal, mvt, ncx2_sphere, plot, tolerance
+
+pyplot.switch_backend("agg")
+SPACE = mvnormal([0.3, 0, -0.2], np.diag([1, 4, 0.25]) + 0.1)
+MATRIX = np.array([[2, 1, 0.5], [1, 3, 1], [0.5, 1, 1]])
+SIGNS = np.array(list(np.ndindex(2, 2, 2))) * 2 - 1
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
+
+
+def area(patch):
+    x, y = patch.get_xy().T
+    return abs(x @ np.roll(y, 1) - y @ np.roll(x, 1)) / 2
+
+
+@pytest.mark.parametrize(
+    ("region", "expected"),
+    [
+        (Box([0, -np.inf, -1], [2, 1, 0.5]), 3),
+        (Polytope(SIGNS, 2), 8),
+        (Polytope([[1, 1, 0], [0, 1, 0], [0, 1, 1]], 1, lower=0), 3),
+        (Ellipsoid(MATRIX, [1, 0, 0], 2), 2 * np.pi * np.linalg.det(np.linalg.inv(MATRIX)[::2, ::2]) ** 0.5),
+        (Ellipsoid([1, 0, 4]), np.pi / 2),
+    ],
+)
+def test_the_shading_is_the_projection_and_says_so(region, expected):
+    ax = plot.region(SPACE, region, dims=(2, 0))
+    assert area(ax.patches[0]) == pytest.approx(expected, rel=1e-3)
+    assert "in all 3 dimensions" in ax.get_title()
+    assert "marginal density of x[2] and x[0]" in ax.get_title()
+
+
+def test_contours_hold_their_shares():
+    ax = pyplot.subplots()[1]
+    assert plot.region(mvt([5, 0], 1, 8), Box([5, 0]), ax=ax) is ax
+    assert ax.get_title() == "P = 0.25"
+    radii = [np.hypot(*(path.vertices - [5, 0]).T).mean() for path in ax.collections[0].get_paths()]
+    assert stats.f.cdf(np.square(radii) / 2, 2, 8) == pytest.approx([0.99, 0.9, 0.5], abs=0.005)
+
+
+@pytest.mark.parametrize(
+    ("law", "region", "title"),
+    [
+        (mvt(df=1), Box(1), "P = 0.25"),
+        (mvnormal(5, 4), Ellipsoid(1, 6), "P = 0.3413"),
+        (mvnormal(5, 4), Polytope([2], 10), "P = 0.5"),
+        (mvnormal(cov=[[1, 1], [1, 1]]), Box(0), "P = 0.5"),
+        (mvnormal(cov=[1, 0]), Box(0), "P = 0.5"),
+        (mvnormal(cov=[1, 1]), Polytope([[1, 1], [-1, -1]], [-1, 0]), "P = 0"),
+        (mvnormal(cov=[1, 1]), Box(), "P = 1"),
+        (mvnormal(cov=[1, 1]), Box(40), f"log P = {2 * stats.norm.logsf(40):.5g}"),
+        (ncx2_sphere(2), Ellipsoid.ball(1), "P = 0.3935"),
+    ],
+)
+def test_awkward_pictures_draw(law, region, title):
+    ax = plot.region(law, region)
+    ax.figure.canvas.draw()
+    assert ax.get_title() == title
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_the_points_outside_are_marked(dim):
+    frame = pd.DataFrame(np.random.default_rng(1).standard_t(3, (60, dim)), columns=list("abc")[:dim])
+    figure, region = plot.tolerance_region(frame, 0.9, None), tolerance.region(frame, 0.9, None)
+    outside = frame[~region.contains(frame)].to_numpy()
+    assert len(outside)
+    assert len(figure.axes) == max(1, dim * (dim - 1) // 2)
+    last = figure.axes[-1]
+    assert figure.axes[-max(dim - 1, 1)].get_ylabel() == frame.columns[-1]
+    assert np.array_equal(last.collections[-1].get_offsets()[:, 1], outside[:, -1])
+    if dim > 1:
+        expected = np.pi * region.level * np.linalg.det(frame.cov().to_numpy()[-2:, -2:]) ** 0.5
+        assert area(last.patches[0]) == pytest.approx(expected, rel=1e-3)
+
+
+def test_bad_arguments(monkeypatch):
+    with pytest.raises(ValueError, match="dims must be two different"):
+        plot.region(SPACE, Box(), dims=(0, -3))
+    with pytest.raises(ValueError, match="one distribution and one region"):
+        plot.region(SPACE, Box(np.zeros((2, 3))))
+    with pytest.raises(TypeError, match="distribution must be"):
+        plot.region(stats.norm(), Box())
+    with pytest.raises(ValueError, match="at most 15 columns"):
+        plot.tolerance_region(np.random.default_rng(1).normal(size=(30, 16)))
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(ImportError, match="pip install matplotlib"):
+        plot.region(SPACE, Box())

@@ -42,13 +42,16 @@ class Problem:
     def solve(self) -> Result:
         header = self.header
         with blame(header.line, "this problem cannot be run"):
-            return self.law.integrate(
+            result = self.law.integrate(
                 self.region,
                 method=self.method,
                 n_points=header.n_points,
                 n_replicates=header.n_replicates,
                 rng=header.seed,
             )
+            if math.isnan(result.value):
+                raise ValueError("its numbers are too extreme for double precision")
+        return result
 
 
 def _whole(lines: Lines, name: str, value: float, least: int, most: int) -> int:

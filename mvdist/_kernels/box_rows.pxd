@@ -27,6 +27,10 @@ from mvdist._kernels.small_box cimport (
 from mvdist._kernels.student cimport student_mass
 
 
+cdef enum:
+    LAST_RESORT = 100000000  # evaluations for up to three faces: ten times the most that a sweep has needed
+
+
 cdef struct Request:
     double df
     bint complement
@@ -90,26 +94,45 @@ cdef inline Mass inside(
     return Mass(logs[0], errors[0])
 
 
+cdef inline void put_beyond(const Limits* box, int face, bint above, Limits* piece, int place) noexcept nogil:
+    piece.lower[place] = box.upper[face] if above else -INFINITY
+    piece.upper[place] = INFINITY if above else box.lower[face]
+    piece.width[place] = INFINITY
+
+
 cdef inline Mass outside(
     const Geometry* whole, const Limits* box, const double* shift, double df, double rtol, Work* work
 ) noexcept nogil:
-    """The complement, split by the first face that is crossed."""
+    """The complement, split by the first face that is crossed. A face's own tail bounds its piece."""
     cdef Geometry geometry = whole[0]
     cdef Limits piece
-    cdef Mass total = Mass(-INFINITY, 0.0)
-    cdef double floor
-    cdef int k, _side
+    cdef Mass total = Mass(-INFINITY, 0.0), mass
+    cdef Mass tails[MOST_FACES][2]
+    cdef double floor = -INFINITY
+    cdef int k, above
+    geometry.size = 1
+    for k in range(whole.size):
+        for above in range(2):
+            put_beyond(box, k, above, &piece, 0)
+            tails[k][above] = Mass(-INFINITY, 0.0)
+            if piece.lower[0] < piece.upper[0]:
+                tails[k][above] = inside(&geometry, &piece, shift + k, df, 0.5 * rtol, -INFINITY, work)
+            if tails[k][above].error == INFINITY:
+                return tails[k][above]
+            floor = larger(floor, tails[k][above].log + log(rtol / 32.0))
     for k in range(whole.size):
         geometry.size = k + 1
-        geometry.spread = whole.spread if whole.size == 2 else sine(whole, 0, 1)
-        geometry.singular = whole.singular and geometry.size == whole.size
+        if k == 1 and whole.size > 2:
+            geometry.spread = sine(whole, 0, 1)
         piece = box[0]
-        piece.lower[k], piece.upper[k], piece.width[k] = -INFINITY, box.lower[k], INFINITY
-        for _side in range(2):
-            if piece.lower[k] < piece.upper[k]:
-                floor = total.log + log(rtol / 32.0)
-                total = plus(total, inside(&geometry, &piece, shift, df, 0.5 * rtol, floor, work))
-            piece.lower[k], piece.upper[k] = box.upper[k], INFINITY
+        for above in range(2):
+            mass = tails[k][above]
+            if k > 0 and mass.log > floor:
+                put_beyond(box, k, above, &piece, k)
+                mass = inside(&geometry, &piece, shift, df, 0.5 * rtol, floor, work)
+            elif k > 0:
+                mass.error = 1.0 if mass.log > -INFINITY else 0.0
+            total = plus(total, mass)
     return Mass(smaller(total.log, 0.0), total.error)
 
 
@@ -179,13 +202,13 @@ cdef inline bint solve_row(
 
     rtol = smaller(cap_for(request, geometry.size), 0.7 * larger(request.atol / bound, request.rtol))
     rtol = larger(rtol, 1e-14)
-    work.limit = start + request.most_evals if geometry.size > 3 else INT64_MAX
+    work.limit = start + (request.most_evals if geometry.size > 3 else LAST_RESORT)
     mass = either_side(&geometry, box, shifts, request.df, request.complement, rtol, work)
-    work.limit = INT64_MAX
     if mass.log > -1e-3 and mass.error < INFINITY and geometry.size <= 3:  # so that the log has its digits
         other = either_side(&geometry, box, shifts, request.df, not request.complement, rtol, work)
         if other.error < 1e-3:
             mass = Mass(log1p(-exp(other.log)), other.error / expm1(-other.log) + 2e-16)
+    work.limit = INT64_MAX
     if 0.5 < mass.error < INFINITY and mass.log < -1e14:  # the log is good to 13 digits, the value to none
         mass.error = 1e300
     value = exp(mass.log) if mass.error < INFINITY else NAN
@@ -207,6 +230,7 @@ cdef inline bint solve_block(
     cdef const double* upper
     cdef const double* width
     cdef const double* own_shift = NULL
+    cdef double[MOST_FACES] unshifted = [0.0, 0.0, 0.0, 0.0, 0.0]
     cdef double reach = reach_for(request), bound = INFINITY, least = INFINITY, atol, ceiling
     cdef int64_t start = work.evals, evals = 0
     cdef int size = geometry.size, i, k
@@ -255,6 +279,6 @@ cdef inline bint solve_block(
             good &= solve_row(geometry, &box, own_shift, request, ceiling, answers, i, work)
         elif answers.log != NULL and size <= 3 and value[i] > 1.0 - 1e-4:  # so that the log has its digits
             box = lane(boxes, size, i)
-            other = either_side(geometry, &box, NULL, INFINITY, not request.complement, 5e-11, work)
+            other = either_side(geometry, &box, unshifted, INFINITY, not request.complement, 5e-11, work)
             answers.log[i] = log1p(-exp(other.log)) if other.log < -1.0 else answers.log[i]
     return good and not exhausted(work)

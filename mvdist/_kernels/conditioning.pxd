@@ -282,7 +282,7 @@ cdef inline Mass small_mass(
     cdef Limits box = limits[0]
     cdef double least = 0.0, marginal, condition = 0.0
     cdef int face = 0, k
-    cdef bint first_below, second_below
+    cdef bint one_sided = True, first_below, second_below
     cdef Mass mass
     if exhausted(work):
         return Mass(0.0, INFINITY)
@@ -291,7 +291,8 @@ cdef inline Mass small_mass(
     for k in range(geometry.size):
         if not box.width[k] > 0.0 or box.lower[k] == INFINITY or box.upper[k] == -INFINITY:
             return Mass(-INFINITY, 0.0)
-    if geometry.size == 2 and box.width[0] == box.width[1] == INFINITY:
+        one_sided &= larger(box.upper[k], -box.lower[k]) == INFINITY
+    if geometry.size == 2 and one_sided:
         first_below, second_below = box.upper[0] < -box.lower[0], box.upper[1] < -box.lower[1]
         return corner_mass(
             smaller(box.upper[0], -box.lower[0]),

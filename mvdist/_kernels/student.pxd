@@ -92,18 +92,18 @@ cdef inline bint add_nodes(Grid* grid, int first, int count, Work* work) noexcep
     cdef double offset, lower, upper, width, shift, peak = -INFINITY, value = 0.0, error = 0.0
     cdef double step = grid.step, centre = grid.centre, df = grid.df, log_factor = grid.log_factor
     cdef int i, k
-    if fabs(first * step) > 690.0 or abs(first) > MOST_STEPS:
+    if fabs(first * step) > 1400.0 or abs(first) > MOST_STEPS:
         return False
     for i in range(count):
         offset = (first + i) * step
-        scale[i] = exp_lane(offset)
+        scale[i] = exp_lane(0.5 * offset)  # applied twice, since a small df needs S below 1e-308
         grid.log[i] = log_factor - log_scale_fall(centre + offset, df)
     for k in range(grid.geometry.size):
         lower, upper, width, shift = grid.box.lower[k], grid.box.upper[k], grid.box.width[k], grid.shift[k]
         for i in range(count):
-            boxes.lower[k][i] = scale[i] * lower - shift
-            boxes.upper[k][i] = scale[i] * upper - shift
-            boxes.width[k][i] = scale[i] * width
+            boxes.lower[k][i] = scale[i] * (scale[i] * lower) - shift
+            boxes.upper[k][i] = scale[i] * (scale[i] * upper) - shift
+            boxes.width[k][i] = scale[i] * (scale[i] * width)
     if not weighted_boxes(grid.geometry, &boxes, count, &grid.demand, grid.log, errors, work):
         return False
     for i in range(count):
@@ -168,6 +168,8 @@ cdef inline Mass student_mass(
             if box.width[k] > 0.0 and not grid.box.width[k] > 1e-300:
                 return Mass(0.0, INFINITY)
         return grid.total
+    if rounding(grid.total.log) > 0.5:  # the terms differ by less than their logs' rounding
+        return Mass(grid.total.log, 1.0)
     end, inside = grid.log[0], grid.log[1]
     while not negligible(&grid, grid.log[count - 1], grid.log[count - 2] - grid.log[count - 1], depth):
         count = batch
@@ -175,7 +177,7 @@ cdef inline Mass student_mass(
             return Mass(0.0, INFINITY)
         last += count
     while not negligible(&grid, end, smaller(inside - end, df * grid.step), depth - 1.0):
-        if reach * exp(first * grid.step) < 1e-24:
+        if log(reach) + first * grid.step < log(1e-24):
             # The box has shrunk to a power of S, so the remaining terms are a geometric series.
             slope = (df + larger(floor((inside - end) / grid.step - df + 0.5), 0.0)) * grid.step
             grid.total = plus(grid.total, Mass(end - log(expm1(slope)), grid.demand.rtol + rounding(end)))

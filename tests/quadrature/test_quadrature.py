@@ -145,6 +145,20 @@ def test_cauchy_tail_at_the_end_of_the_range():
     holds(solve(mvt(df=1), -inf, 3), math.log(0.5 + math.atan(3) / math.pi))
 
 
+@pytest.mark.parametrize("df", [0.01, 5, 1e4])
+def test_the_largest_double_as_a_limit(df):
+    far, law = 1.7e308, mvt(shape=[[1, 0.5], [0.5, 1]], df=df)
+    inside = reference.pair(0.5, [-far, -1], [far, 2], df)
+    holds(solve(law, [-far, -1], [far, 2]), inside)
+    holds(solve(law, [-far, -1], [far, 2], complement=True), mp.log(-mp.expm1(inside)))
+
+
+def test_a_huge_df_with_a_log_past_all_digits_of_the_value():
+    with pytest.warns(AccuracyWarning):
+        result = solve(mvt(df=1e300), 1e17, inf)
+    assert result.log_value == pytest.approx(-5e33, rel=1e-12)
+
+
 @pytest.mark.parametrize(
     ("lower", "upper", "shift", "df"),
     [

@@ -118,8 +118,9 @@ cdef inline Sum best_sum(const Form* form, const Saddle* saddle, bint density) n
     cdef long nodes = 0
     for attempt in range(12):
         path.lean = (first + 1 + attempt // 2) % 3 - 1
-        # The vertical line has twice the strip of analyticity, if the singularities are kept out of it.
-        path.step = (1 / 16.0 if path.lean else 1 / 8.0) / (1 << (attempt % 2 + 2 * (attempt // 6)))
+        # The vertical line has the wider strip. The steps are fine enough that the check is seldom needed,
+        # for the coarser sum that it rests on can be right by chance.
+        path.step = (1 / 16.0 if path.lean else 1 / 12.0) / (1 << (attempt % 2 + 2 * (attempt // 6)))
         path.b = smaller(2 * saddle.width, 1.3 * saddle.clearance)
         path.b *= 1.6 if path.lean else 1
         trial = trapezoid(form, saddle, &path)

@@ -46,6 +46,19 @@ def test_both_tails_agree_with_the_series_within_the_claimed_error(seed):
             assert abs(value - truth) <= min(claimed, 1e-12 * max(1, -truth)), (parts, dfd, x)
 
 
+@pytest.mark.parametrize("want", [kernel.LOWER, kernel.UPPER, kernel.DENSITY])
+def test_the_contour_and_the_sphere_series_overlap(want):
+    """Cheap enough for many points, which it takes to meet a convergence check that passes by chance."""
+    rng = np.random.default_rng(want)
+    for _ in range(25 * len(SEEDS)):
+        df, nc = 10 ** rng.uniform(-3, 2.3), rng.choice([10 ** rng.uniform(-3, 2), rng.uniform(20, 600)])
+        dfd = rng.choice([math.inf, 10 ** rng.uniform(-3, 8), 10 ** rng.uniform(0, 2.5)])
+        x = (df + nc + 1) * 10 ** rng.uniform(-1.5, 1.2, 128)
+        series = kernel.spheres(False, *np.broadcast_arrays(df, nc, dfd, x), want)
+        contour = kernel.form(np.array([[1], [df], [nc]]), 0, dfd, x, want)
+        assert (np.abs(series[0] - contour[0]) <= 1.5 * (series[1] + contour[1])).all(), (df, nc, dfd)
+
+
 def draw_extreme(rng):
     size = rng.choice([1, 2, 3, 6, 30])
     weights = 10 ** rng.uniform(-rng.choice([1, 3, 8, 16]), 0, size) * rng.choice([-1, 1, 1], size)

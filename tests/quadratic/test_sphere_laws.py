@@ -10,12 +10,12 @@ from scipy import special, stats
 from mvdist import mvnormal, mvt, ncf_sphere, ncx2_sphere
 from reference import quadratic_forms
 
-DFS, NCS = [0.001, 0.3, 1, 5, 180, 1e6], [0, 1e-3, 8, 99, 1e4, 1e9]
+DFS, NCS = [0.001, 0.3, 1, 5, 180, 1e6], [0, 1e-3, 8, 590, 1e4, 1e9]
 
 
 @pytest.mark.builds
 @pytest.mark.parametrize("dfd", [0.001, 3, 20, 500, 1e7, math.inf])
-@pytest.mark.parametrize(("df", "nc"), [(0.001, 0), (0.5, 2), (5, 8), (64, 99), (199, 0.01)])
+@pytest.mark.parametrize(("df", "nc"), [(0.001, 0), (0.5, 2), (5, 8), (64, 99), (199, 0.01), (3, 400)])
 def test_tails_on_both_sides_of_the_switch_from_series_to_contour(df, nc, dfd):
     x = (df + nc + 1) * np.array([1e-2, 0.3, 0.8, 1.1, 1.5, 2.5, 6])
     law, unit = (ncx2_sphere(df, nc), 1) if dfd == math.inf else (ncf_sphere(df, dfd, nc), df)

@@ -14,7 +14,7 @@ from mvdist._kernels.inversion cimport Answer, Law, invert
 from mvdist._kernels.lanes cimport smaller
 from mvdist._kernels.quantile cimport quantile
 from mvdist._kernels.saddle cimport Term
-from mvdist._kernels.sphere_series cimport POINTS, TERMS, Series, prepare_series, series_applies, sum_series
+from mvdist._kernels.sphere_series cimport POINTS, Series, prepare_series, series_applies, sum_series
 
 
 cdef enum:  # the bits of `want`
@@ -119,7 +119,7 @@ cdef void sphere_block(
     for k in range(count):
         if series and rel_error[k] <= 1e-12 * (smaller(fabs(logs[k]), 1) if near_zero else 1):
             rel_error[k] += DBL_EPSILON * (1 + fabs(logs[k]))
-            out[k] = Answer(logs[k] + log_divisor, NAN, rel_error[k], TERMS)
+            out[k] = Answer(logs[k] + log_divisor, NAN, rel_error[k], series.count)
         else:
             out[k] = solve(law, x[k], want, terms)
 

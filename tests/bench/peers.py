@@ -10,25 +10,26 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-from bench.tables import PATIENCE, Timing, timed
+from bench.tables import PATIENCE, WARM_UP, Timing, timed
 from scipy import stats
 
 R_LIMIT = 12  # seconds, after which a call into R is stopped
 
 _R_SCRIPT = """
 suppressMessages(library({package}))
+invisible(compiler::enableJIT(0))
 {arrays}
 set.seed(1)
 call <- function() suppressWarnings({expression})
-repeats <- 0
-start <- Sys.time()
-repeat {{
-  value <- call()
-  repeats <- repeats + 1
-  spent <- difftime(Sys.time(), start, units = "secs")[[1]]
-  if (spent > {patience}) break
+once <- function() {{
+  start <- Sys.time()
+  value <<- call()
+  difftime(Sys.time(), start, units = "secs")[[1]]
 }}
-writeBin(as.double(c(spent / repeats, value)), "answer")
+first <- once()
+times <- if (first > {warm_up}) first else numeric(0)
+while (sum(times) < {patience}) times <- c(times, once())
+writeBin(as.double(c(median(times), value)), "answer")
 """
 
 
@@ -62,7 +63,7 @@ def in_r(package, expression, **arrays):
             read = f'readBin("{key}", "double", {array.size})'
             lines.append(f"{key} <- matrix({read}, {len(array)})" if array.ndim == 2 else f"{key} <- {read}")
         fields = {"package": package, "arrays": "\n".join(lines), "expression": expression}
-        (folder / "script.R").write_text(_R_SCRIPT.format(**fields, patience=PATIENCE))
+        (folder / "script.R").write_text(_R_SCRIPT.format(**fields, patience=PATIENCE, warm_up=WARM_UP))
         try:
             run = subprocess.run(
                 ["Rscript", "script.R"], cwd=folder, capture_output=True, timeout=R_LIMIT + 1

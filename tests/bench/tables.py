@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 PATIENCE = 0.2  # seconds spent on repeating one call
+WARM_UP = 0.5  # a first call shorter than this only loads code and fills caches, and is not counted
 
 faults = []  # the rows where mvdist was wrong
 
@@ -27,12 +28,20 @@ class Row(NamedTuple):
 
 def timed(call):
     """The median time of a call, and its last value."""
-    times, end = [], time.perf_counter() + PATIENCE
-    while not times or time.perf_counter() < end:
+
+    def once():
         start = time.perf_counter()
         value = call()
-        times.append(time.perf_counter() - start)
-    return Timing(statistics.median(times), value)
+        return Timing(time.perf_counter() - start, value)
+
+    last = once()
+    spent = [last.seconds] if last.seconds > WARM_UP else []
+    total = sum(spent)
+    while total < PATIENCE:
+        last = once()
+        spent.append(last.seconds)
+        total += last.seconds
+    return Timing(statistics.median(spent), last.value)
 
 
 def duration(seconds):

@@ -317,6 +317,8 @@ cdef inline Mass small_mass(
             return Mass(least, INFINITY)
         for k in range(geometry.size):
             condition = larger(condition, inverse[k][k])
+    elif geometry.size == 3 and geometry.singular:
+        condition = 200.0  # measured, on the far corner of a narrow wedge
     mass = over_face(&geometry, &box, face, larger(rtol, 1e-14), floor, work)
-    # Past three faces the conditional correlations are rounded, which a nearly singular matrix magnifies.
+    # The conditional slopes and correlations are rounded, which a nearly singular matrix magnifies.
     return Mass(smaller(mass.log, least), mass.error + 0.25 * condition * rounding(mass.log))

@@ -35,13 +35,13 @@ cdef struct Fit:
     double origin  # the curve is factor(y) phi(origin + y)
     double log_floor  # the mass that errors are measured against
     double tolerance  # for one panel; if infinite, no panel is split
-    double log_noise  # the factor's own absolute error; there is nothing to resolve below it
+    bint strict  # keep a panel only if it is known to a share of itself, so that the curve holds no noise
     double absolute, relative  # the errors so far: a mass in units of the floor, and a share of the density
     double n_evals
 
 
 cdef inline bint add_panel(Curve* curve, Fit* fit, double left, double right, bint final) except -1 nogil:
-    """Append the panel and return True, unless it has to be split."""
+    """Append the panel (or drop it) and return True, unless it has to be split."""
     cdef double points[NODES]
     cdef double values[NODES]
     cdef double series[NODES]
@@ -71,12 +71,15 @@ cdef inline bint add_panel(Curve* curve, Fit* fit, double left, double right, bi
     least, scale = least / top, scale + log(top)
 
     # A density that hardly varies across the panel is known to a share of itself, however large it is.
-    noise = 4 * DBL_EPSILON * (2 + fabs(scale) + z * z + 4 * larger(fabs(left), fabs(right)) / length)
-    error = rough * exp(scale + log_density + log(length) - fit.log_floor)
-    if error <= fit.tolerance or scale < fit.log_noise or final:
+    noise = larger(fit.tolerance * least, 4 * DBL_EPSILON * (2 + fabs(scale) + z * z))
+    error = (1 if fit.strict else rough) * exp(scale + log_density + log(length) - fit.log_floor)
+    if error <= fit.tolerance or final:
         fit.absolute += error
-    elif least > 2e-3 and rough <= larger(fit.tolerance * least, noise):
-        fit.relative = larger(fit.relative, rough / least)
+        if fit.strict:
+            return True
+    elif least > 2e-3 and rough <= noise + 16 * DBL_EPSILON * larger(fabs(left), fabs(right)) / length:
+        # The second term is the rounding of the nodes, which only moves the curve by an ulp.
+        fit.relative = larger(fit.relative, smaller(rough, noise) / least)
     else:
         return False
 
@@ -102,12 +105,14 @@ cdef inline int extend(Curve* curve, Fit* fit, double left, double right, Py_ssi
     cdef double ends[MOST_HALVINGS]
     cdef double start = left, share
     cdef Py_ssize_t part, depth
+    cdef bint final
     for part in range(parts if left < right else 0):
         ends[0], depth = right if part == parts - 1 else left + (right - left) * (part + 1) / parts, 0
         while depth >= 0:
-            if not start < ends[depth] or add_panel(
-                curve, fit, start, ends[depth], depth == MOST_HALVINGS - 1 or curve.count >= MOST_PANELS
-            ):
+            # A panel of a few ulps has no middle to be split at.
+            final = ends[depth] - start <= 64 * DBL_EPSILON * fabs(start) + 1e-290
+            final |= depth == MOST_HALVINGS - 1 or fit.n_evals >= 2 * MOST_PANELS * NODES
+            if not start < ends[depth] or add_panel(curve, fit, start, ends[depth], final):
                 start = ends[depth]
                 depth -= 1
             else:

@@ -23,7 +23,7 @@ from mvdist._methods.estimates import Estimates
 from mvdist._methods.line import Logs
 from mvdist._options import Options
 
-CURVE_COST = 4e3  # nanoseconds
+CURVE_COST = 5e3  # nanoseconds
 MOST_FACES = 12  # as in _kernels/vector/cones.pyx
 
 

@@ -73,7 +73,11 @@ def scrambled(rng, corr, lower, upper):
     """The same problem with its variables in another order and some of their signs flipped."""
     order, signs = rng.permutation(len(corr)), rng.choice([-1.0, 1.0], len(corr))
     lower, upper = (signs * np.broadcast_to(a, len(corr))[order] for a in (lower, upper))
-    return corr[np.ix_(order, order)] * np.outer(signs, signs), np.minimum(lower, upper), np.maximum(lower, upper)
+    return (
+        corr[np.ix_(order, order)] * np.outer(signs, signs),
+        np.minimum(lower, upper),
+        np.maximum(lower, upper),
+    )
 
 
 def corner_limits(rng, m, far):

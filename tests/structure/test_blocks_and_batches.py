@@ -111,7 +111,9 @@ def test_the_largest_limits_act_as_infinite_ones(complement, df):
     stack, upper = mixed_stack()[:7], np.array([1, 1e308, 2, 1e200, 0.5, 1])
     huge = solve(slabs_of(stack, [-1e308, -1, -1e308, 0, -1e30, -1], upper, df), complement=complement)
     upper[upper > 9] = np.inf
-    infinite = solve(slabs_of(stack, [-np.inf, -1, -np.inf, 0, -np.inf, -1], upper, df), complement=complement)
+    infinite = solve(
+        slabs_of(stack, [-np.inf, -1, -np.inf, 0, -np.inf, -1], upper, df), complement=complement
+    )
     assert_right(huge, infinite.log_value, claim=1e-9, slack=1e-10)
 
 

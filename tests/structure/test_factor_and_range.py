@@ -29,12 +29,20 @@ def test_corners_of_one_factor(seed):
 
 
 def test_a_loading_of_exactly_one():
-    loadings, lower, upper = np.array([1, 0.6, -0.5, 0.7]), np.array([0.5, -1, -2, 0]), np.array([0.5001, 1, 0, 3])
+    loadings, lower, upper = (
+        np.array([1, 0.6, -0.5, 0.7]),
+        np.array([0.5, -1, -2, 0]),
+        np.array([0.5001, 1, 0, 3]),
+    )
     sd = np.sqrt(1 - loadings[1:] ** 2)
     z, log_weights = truth.gauss([lower[0], upper[0]])
     means = z[:, None] * loadings[1:]
-    logs = truth.log_mass((lower[1:] - means) / sd, (upper[1:] - means) / sd).sum(axis=1) + stats.norm.logpdf(z)
-    assert_right(solve(slabs_of(kit.factor_matrix(loadings), lower, upper)), np.logaddexp.reduce(logs + log_weights))
+    logs = truth.log_mass((lower[1:] - means) / sd, (upper[1:] - means) / sd).sum(axis=1) + stats.norm.logpdf(
+        z
+    )
+    assert_right(
+        solve(slabs_of(kit.factor_matrix(loadings), lower, upper)), np.logaddexp.reduce(logs + log_weights)
+    )
 
 
 def test_a_complement_past_underflow_with_strong_loadings():
@@ -61,7 +69,9 @@ def test_one_factor_under_the_t(df, shift, complement):
         return np.logaddexp.reduce(given + log_weights - z * z / 2) - truth.LOG_ROOT
 
     slabs = slabs_of(kit.factor_matrix(loadings), lower, upper, df, shift or None)
-    assert_right(solve(slabs, complement=complement), truth.over_scale(log_normal, df, -9, 3, 0.25), slack=1e-11)
+    assert_right(
+        solve(slabs, complement=complement), truth.over_scale(log_normal, df, -9, 3, 0.25), slack=1e-11
+    )
 
 
 def range_slabs(groups, span, df=math.inf):
@@ -71,7 +81,9 @@ def range_slabs(groups, span, df=math.inf):
 
 @pytest.mark.builds
 @pytest.mark.parametrize("complement", [False, True])
-@pytest.mark.parametrize(("groups", "span"), [(3, 1e-9), (4, 0.5), (6, 4), (6, 11), (5, 70), (30, 1), (30, 6)])
+@pytest.mark.parametrize(
+    ("groups", "span"), [(3, 1e-9), (4, 0.5), (6, 4), (6, 11), (5, 70), (30, 1), (30, 6)]
+)
 def test_range_of_normals(groups, span, complement):
     expected = truth.normal_range(groups, span, complement)
     assert_right(solve(range_slabs(groups, span), complement=complement), expected)

@@ -21,7 +21,12 @@ def log_orthoscheme(m, rho):
 @pytest.mark.builds
 @pytest.mark.parametrize(
     ("m", "rho", "printed", "digits"),
-    [(5, 0.5, 0.084722222, 8), (5, -0.5, 0.0013888889, 8), (10, 0.5, 0.0088632355, 8), (10, -0.5, 0.25052108e-7, 6)],
+    [
+        (5, 0.5, 0.084722222, 8),
+        (5, -0.5, 0.0013888889, 8),
+        (10, 0.5, 0.0088632355, 8),
+        (10, -0.5, 0.25052108e-7, 6),
+    ],
 )
 def test_miwas_table(m, rho, printed, digits):
     slabs, expected = slabs_of(kit.band_matrix([rho] * (m - 1)), 0, np.inf), log_orthoscheme(m, rho)
@@ -40,7 +45,9 @@ def test_long_orthoschemes(m, rho):
 
 
 def test_work_is_linear_in_the_dimension():
-    short, long = (solve(slabs_of(kit.band_matrix([0.4] * (m - 1)), 0, np.inf)).n_evals[0] for m in (400, 1600))
+    short, long = (
+        solve(slabs_of(kit.band_matrix([0.4] * (m - 1)), 0, np.inf)).n_evals[0] for m in (400, 1600)
+    )
     assert long < 6 * short
 
 
@@ -123,4 +130,6 @@ def test_too_many_orthoschemes_are_refused():
 def test_a_mean_through_the_public_call():
     band, mean = [0.4, -0.5], np.array([0.3, -1.0, 0.8])
     result = mvnormal(mean, kit.band_matrix(band)).orthant(method="orthoscheme", n_points=128)
-    assert result == pytest.approx(math.exp(truth.tridiagonal_three(band, -mean, np.full(3, np.inf))), rel=1e-10)
+    assert result == pytest.approx(
+        math.exp(truth.tridiagonal_three(band, -mean, np.full(3, np.inf))), rel=1e-10
+    )

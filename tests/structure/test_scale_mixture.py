@@ -25,7 +25,9 @@ def independent(lower, upper, shift, df, complement):
     def log_function(u):
         s = np.exp(np.maximum(u, -200))[:, None]
         low, high = lower * s - shift, upper * s - shift
-        given = truth.log_any(low, high) if complement else truth.log_mass(low, high, (upper - lower) * s).sum(1)
+        given = (
+            truth.log_any(low, high) if complement else truth.log_mass(low, high, (upper - lower) * s).sum(1)
+        )
         return given + constant - half * (np.expm1(2 * u) - 2 * u)
 
     with np.errstate(all="ignore"):
@@ -52,7 +54,10 @@ def test_corners_of_the_noncentral_t(seed):
     rng = np.random.default_rng(seed)
     df, (lower, upper, complement) = 10 ** rng.uniform(-2, 2.5), corner_limits(rng, 3, 30)
     shift = rng.normal(size=3) * 10 ** rng.uniform(-1, 2)
-    expected, slabs = independent(lower, upper, shift, df, complement), slabs_of(np.eye(3), lower, upper, df, shift)
+    expected, slabs = (
+        independent(lower, upper, shift, df, complement),
+        slabs_of(np.eye(3), lower, upper, df, shift),
+    )
     assert_right(solve(slabs, complement=complement), expected, claim=1e-9, slack=1e-12)
     assert_right(solve(slabs, complement=complement, rtol=1e-5), expected, claim=1e-5, slack=1e-12)
 
@@ -68,7 +73,9 @@ def test_corners_of_the_noncentral_t(seed):
 )
 def test_sharp_and_split_integrands(lower, upper, shift, df, complement):
     expected = independent(*(np.array([a], float) for a in (lower, upper, shift)), df, complement)
-    assert_right(solve(slabs_of([[1]], lower, upper, df, shift), complement=complement), expected, slack=3e-12)
+    assert_right(
+        solve(slabs_of([[1]], lower, upper, df, shift), complement=complement), expected, slack=3e-12
+    )
 
 
 def test_a_cone_needs_no_integral():

@@ -54,7 +54,11 @@ def test_a_stack_has_a_kind_for_each_matrix():
 
 @pytest.mark.parametrize(
     "corr",
-    [1.2 * np.eye(5) - 0.2, kit.factor_matrix([1.1, 0.4, 0.3, 0.2]), np.corrcoef(np.random.default_rng(1).random((6, 9)))],
+    [
+        1.2 * np.eye(5) - 0.2,
+        kit.factor_matrix([1.1, 0.4, 0.3, 0.2]),
+        np.corrcoef(np.random.default_rng(1).random((6, 9))),
+    ],
     ids=["imaginary loadings", "a loading above 1", "dense"],
 )
 def test_no_structure_gives_none(corr):

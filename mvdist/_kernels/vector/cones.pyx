@@ -155,8 +155,7 @@ cdef class Decomposition:
                 cone.parts += 1
 
         cdef Fit fit = Fit(
-            &self.rule[0, 0], sum_of_parts, cone, cone.origin, log_floor, self.tolerance,
-            log(inherited + self.tolerance), 0, 0, 0,
+            &self.rule[0, 0], sum_of_parts, cone, cone.origin, log_floor, self.tolerance, False, 0, 0, 0
         )
         cdef double middle = 0 if steepest > 3 and left < 0 < right else left
         extend(curve, &fit, left, middle, <Py_ssize_t>ceil(0.19 * (middle - left)))

@@ -15,6 +15,9 @@ from mvdist._kernels.masses cimport bounded, tail_lane
 
 cdef double NODE_COST = 40  # nanoseconds
 cdef double DEEPEST = 1e4  # a curve that spans more than this, in the log, needs too many panels
+# Where each step takes much of the mass, one curve's noise is large to the next, which would chase it with
+# ever more panels. Deeper than this, then, curves are fitted strictly.
+cdef double SHALLOW = 16
 cdef double SINGULAR = 1e-13  # a conditional variance that is mostly rounding
 
 
@@ -108,13 +111,15 @@ cdef class Band:
         cdef Py_ssize_t i, j, parts
         cdef Link link
         cdef Curve* curve = NULL
-        cdef Fit fit = Fit(&self.rule[0, 0], unit_factor, &link, 0, 0, tolerance, -INFINITY, 0, 0, 0)
+        cdef Fit fit = Fit(&self.rule[0, 0], unit_factor, &link, 0, 0, tolerance, False, 0, 0, 0)
         cdef double reach = sqrt(2 * (depth - log(tolerance))), before = 0, taken = 0
         cdef double left, right, start, stop, scale, whole
         cdef double points[NODES]
         cdef double values[NODES]
         if self.panels:
             fit.tolerance = INFINITY
+        else:
+            fit.strict = depth > SHALLOW and not complement
         for j in range(NODES):
             points[j] = 0
         for i in range(self.m - 1, -1, -1):
@@ -135,11 +140,13 @@ cdef class Band:
             self.relative += fit.relative
             self.table[ERROR, way, i] = taken + fit.log_floor + log(fit.absolute)
             self.n_evals += fit.n_evals
-            self.budget -= fit.n_evals * (NODE_COST + curve.count / 16.0)
+            self.budget -= fit.n_evals * (NODE_COST + curve.count / 6.0)
             if not complement:
                 before = log_mass(curve)
                 self.table[SUFFIX, way, i + 1] = taken + before
             if before == -INFINITY or self.budget < 0:
+                return -INFINITY
+            if curve.count > 200 and not (fit.strict or complement or self.panels):
                 return -INFINITY
             if not complement:
                 # Whole numbers add exactly, so the scales stay small and a long chain gathers no rounding.
@@ -147,7 +154,6 @@ cdef class Band:
                 for j in range(curve.count):
                     curve.panels[j].scale -= whole
                 taken, before = taken + whole, before - whole
-                fit.log_noise = fit.log_floor + log(smaller(fit.absolute, tolerance)) - whole
             if i % 256 == 255 or curve.count > 100:
                 with gil:
                     poll()
@@ -201,9 +207,9 @@ cdef class Band:
             if forward > -INFINITY and (self.panels or self.total_error(forward) > aim):
                 backward = self.sweep(1, depth, tolerance, False)
             if backward == -INFINITY:
-                if forward == -INFINITY and self.budget > 0 and not self.panels:
+                if forward == -INFINITY and depth > SHALLOW and self.budget > 0 and not self.panels:
                     result[0], result[1] = log(self.m) - depth, 1
-                depth = 3 * depth + 10
+                depth = 3 * depth + SHALLOW
                 continue
             error = self.total_error(forward)
             result[0] = forward

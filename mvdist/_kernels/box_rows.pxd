@@ -38,6 +38,7 @@ cdef struct Request:
     double rtol
     double cap
     int64_t most_evals  # for one row of four or five faces
+    bint rough_logs  # a log near 0 needs no relative accuracy
 
 
 cdef struct Answers:  # with room for whole vectors; error and evals may be NULL, and then log too
@@ -204,7 +205,7 @@ cdef inline bint solve_row(
     rtol = larger(rtol, 1e-14)
     work.limit = start + (request.most_evals if geometry.size > 3 else LAST_RESORT)
     mass = either_side(&geometry, box, shifts, request.df, request.complement, rtol, work)
-    if mass.log > -1e-3 and mass.error < INFINITY and geometry.size <= 3:  # so that the log has its digits
+    if mass.log > -1e-3 and mass.error < INFINITY and geometry.size <= 3 and not request.rough_logs:
         other = either_side(&geometry, box, shifts, request.df, not request.complement, rtol, work)
         if other.error < 1e-3:
             mass = Mass(log1p(-exp(other.log)), other.error / expm1(-other.log) + 2e-16)
@@ -234,7 +235,7 @@ cdef inline bint solve_block(
     cdef double reach = reach_for(request), bound = INFINITY, least = INFINITY, atol, ceiling
     cdef int64_t start = work.evals, evals = 0
     cdef int size = geometry.size, i, k
-    cdef bint good = True
+    cdef bint good = True, fine_logs = answers.log != NULL and size <= 3 and not request.rough_logs
     # One wide interval is a difference of two tails that cannot cancel, so even a tiny one keeps its digits.
     cdef bint relative = size == 1 and not request.complement
     cdef double narrow = 1.0 if relative else 0.0
@@ -277,7 +278,7 @@ cdef inline bint solve_block(
             if shift != NULL:
                 own_shift = shift + i * size
             good &= solve_row(geometry, &box, own_shift, request, ceiling, answers, i, work)
-        elif answers.log != NULL and size <= 3 and value[i] > 1.0 - 1e-4:  # so that the log has its digits
+        elif fine_logs and value[i] > 1.0 - 1e-4:  # so that the log has its digits
             box = lane(boxes, size, i)
             other = either_side(geometry, &box, unshifted, INFINITY, not request.complement, 5e-11, work)
             answers.log[i] = log1p(-exp(other.log)) if other.log < -1.0 else answers.log[i]

@@ -49,7 +49,7 @@ cdef inline bint read_law(
             valid &= fabs(parameters[k]) <= 1.0
             k += 1
     geometry[0] = geometry_of(corr, size, False)
-    request[0] = Request(parameters[k] if signature.has_df else INFINITY, False, 0.0, 1.0, 1.0, 0)
+    request[0] = Request(parameters[k] if signature.has_df else INFINITY, False, 0.0, 1.0, 1.0, 0, False)
     return valid and request.df > 0.0 and (size < 3 or determinant(geometry) > -1e-13)
 
 

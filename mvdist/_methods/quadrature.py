@@ -64,9 +64,10 @@ def cost(slabs: Slabs, options: Options) -> float:
     return row_work(faces, slabs.df, tight=max(options.atol, options.rtol) < 1e-7)
 
 
-def integrate(slabs: Slabs, options: Options) -> Estimates:
+def integrate(slabs: Slabs, options: Options, slopes: Floats | None = None) -> Estimates:
+    """`slopes` is for low_gradient.py."""
     asked = tolerance(options)
-    table = solve(slabs, options.complement, asked)
+    table = _solve(slabs, options.complement, asked, slopes)
     if slabs.shift is not None:
         refused = np.flatnonzero((table[2] == np.inf) & (table[3] < asked.most_evals))
         if len(refused):
@@ -82,7 +83,7 @@ def integrate(slabs: Slabs, options: Options) -> Estimates:
     return estimates
 
 
-def solve(slabs: Slabs, complement: bool, asked: Tolerance) -> Floats:
+def _solve(slabs: Slabs, complement: bool, asked: Tolerance, slopes: Floats | None = None) -> Floats:
     """The value, its log, the relative error and the evaluations of each row, as (4, n)."""
     faces = slabs.faces
     return kernel.solve(
@@ -98,6 +99,7 @@ def solve(slabs: Slabs, complement: bool, asked: Tolerance) -> Floats:
         slabs.df,
         complement,
         asked,
+        slopes,
     )
 
 
@@ -116,7 +118,7 @@ def _far_shifted(slabs: Slabs, complement: bool, asked: Tolerance) -> Logs:
 
     def solver(normal: Slabs, complement: bool, rtol: float) -> Logs:
         share = Tolerance(0.0, rtol, rtol, asked.most_evals // mixture.TYPICAL_NODES)
-        return Logs(*solve(normal, complement, share)[1:])
+        return Logs(*_solve(normal, complement, share)[1:])
 
     cap = asked.cap if slabs.faces.count > PRECISE_FACES else PRECISE
     return mixture.over_scale(solver, slabs, complement, max(min(cap, max(asked.atol, asked.rtol)), 1e-13))

@@ -17,6 +17,7 @@ def solve(
     df: float,
     complement: bool,
     tolerance: _Tolerance,
+    slopes: Floats | None = ...,
 ) -> Floats: ...
 
 class Direct:

@@ -10,6 +10,7 @@ from cpython.ref cimport Py_INCREF
 from libc.math cimport INFINITY
 from libc.string cimport memcpy
 
+from mvdist._kernels.box_gradient cimport differentiate
 from mvdist._kernels.box_rows cimport Answers, Request, solve_block, values_or_logs
 from mvdist._kernels.cdf_loops cimport Signature, cdf_loop, pair_loop
 from mvdist._kernels.gauss cimport Rules, fill_rules
@@ -51,7 +52,7 @@ cdef Work polled_work(list raised) noexcept:
 
 
 cdef Request request_of(double df, bint complement, tolerance):
-    return Request(df, complement, tolerance[0], tolerance[1], tolerance[2], tolerance[3])
+    return Request(df, complement, tolerance[0], tolerance[1], tolerance[2], tolerance[3], False)
 
 
 def solve(
@@ -67,11 +68,13 @@ def solve(
     double df,
     bint complement,
     tolerance,
+    double[:, :, ::1] slopes=None,
 ):
     """The value, its log, the relative error and the evaluations of each row, as (4, n).
 
     `source` is the covariances or normals that `corr` was rounded from.
     `tolerance` is (atol, rtol, cap, most_evals), as in box_rows.Request.
+    `slopes`, zeros of shape (n, m + 2, m), gets the derivatives of box_gradient.differentiate.
     """
     cdef double storage[3 * MOST_FACES * BLOCK]
     cdef double results[4][BLOCK]
@@ -103,6 +106,8 @@ def solve(
             if shift is not None:
                 shifts = &shift[first, 0]
             solve_block(&geometry, &boxes, shifts, count, &request, &answers, &work)
+            if slopes is not None and not work.stopped:
+                differentiate(&geometry, &boxes, count, &request, &answers, &slopes[first, 0, 0], &work)
             for k in range(4):
                 memcpy(&out[k, first], results[k], count * sizeof(double))
             first += count

@@ -8,6 +8,8 @@ import numpy as np
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, exp, fabs, sqrt
 
+from mvdist._kernels.interrupt import poll
+
 # How far an entry may lie from the structure's: the rounding of forming a matrix and scaling it.
 cdef double ROUNDING = 16 * DBL_EPSILON
 
@@ -223,7 +225,7 @@ cdef inline int halves(const double* a, const double* b, Py_ssize_t rank) noexce
 
 cdef bint is_pairwise(
     const double* normals, Py_ssize_t m, Py_ssize_t rank, Py_ssize_t groups, Py_ssize_t* work
-) noexcept nogil:
+) except -1 nogil:
     """Find the star of differences from one group; each other face must join a new pair of its arms."""
     cdef Py_ssize_t* star = work
     cdef Py_ssize_t* signs = work + groups
@@ -250,6 +252,9 @@ cdef bint is_pairwise(
         if total < arms and j == star[total]:
             total += 1
             continue
+        if j % 256 == 255:
+            with gil:
+                poll()
         plus, minus = -1, -1
         for i in range(arms):
             product = signs[i] * halves(normals + star[i] * rank, normals + j * rank, rank)

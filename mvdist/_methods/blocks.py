@@ -141,6 +141,9 @@ def _product(
     weights = np.exp(np.fmin(parts.log_value - log_value[owner], 0)) if options.complement else 1.0
     rel_error = np.expm1(total(np.where(parts.rel_error == np.inf, 1, weights) * parts.rel_error))
     rel_error = np.where(log_value == -np.inf, rel_error, rel_error + 4 * _EPSILON * (1 - log_value))
+    if not options.complement:  # one empty block settles it
+        empty = owner[(parts.log_value == -np.inf) & (parts.rel_error < 1)]
+        log_value[empty], rel_error[empty] = -np.inf, 0
     whole = Estimates.from_logs("quadrature", log_value, rel_error, total(parts.n_evals))
     whole.error[np.isnan(rel_error)] = np.nan  # one replicate gives no error
     spread = np.where(parts.value > 0, weights * parts.std_error / parts.value, 0)

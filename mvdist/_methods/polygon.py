@@ -5,9 +5,10 @@ is the normal of the narrowest slab, so that a hairline keeps its width. Every t
 complement too, so far and thin polygons lose nothing.
 
 Range: any number of faces; bounded, unbounded or empty.
-Weakness: under the t the polygon is cut anew at each scale, which for 100,000 faces takes seconds.
+Weakness: under the t it is cut anew at each scale, so past 25,000 faces only a tight tolerance pays for it.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -19,20 +20,27 @@ from mvdist._kernels.vector import polygon as kernel
 from mvdist._methods import exact, line, mixture
 from mvdist._methods.estimates import Estimates
 from mvdist._methods.line import Logs
-from mvdist._options import Options
+from mvdist._options import DEFAULT_BUDGET, Options
 
 MANY_FACES = 500  # their strips are short, so few nodes resolve one
 FACES_AT_ONCE = 2**13
-FACE_COST = 200  # nanoseconds
+FACE_COST = 1e3  # nanoseconds
+SAMPLED_AS_WELL = 1e-6  # at looser tolerances a polygon that takes seconds is better sampled
 
 
 def integrate(slabs: Slabs, options: Options) -> Estimates:
     normals = slabs.faces.normals
-    if FACE_COST * (normals.shape[1] + 100) > exact.budget(slabs, options):
+    tolerance = exact.tolerance(options)
+    allowed = (
+        options
+        if tolerance < SAMPLED_AS_WELL
+        else replace(options, budget=min(options.budget, DEFAULT_BUDGET))
+    )
+    if FACE_COST * (normals.shape[1] + 10) > exact.budget(slabs, allowed):
         return Estimates.unsolved("quadrature", len(slabs))
     order = np.argsort(np.arctan2(normals[..., 1], normals[..., 0]) % np.pi, axis=1, kind="stable")
     solver = partial(_normal, normals, order)
-    found = mixture.over_scale(solver, slabs, options.complement, exact.tolerance(options))
+    found = mixture.over_scale(solver, slabs, options.complement, tolerance)
     return Estimates.from_logs("quadrature", *found)
 
 

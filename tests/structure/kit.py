@@ -7,7 +7,7 @@ import numpy as np
 
 from mvdist._forms.faces import Faces
 from mvdist._forms.slabs import Slabs
-from mvdist._methods import lattice, structured
+from mvdist._methods import sampling, structured
 from mvdist._options import parse
 
 
@@ -30,7 +30,7 @@ def faces_of(normals):
 
 
 def by_structure(slabs, options):
-    return structured.integrate(slabs, options, by_structure) or lattice.integrate(slabs, options)
+    return structured.integrate(slabs, options, by_structure) or sampling.integrate(slabs, options)
 
 
 @np.errstate(all="ignore")
@@ -81,7 +81,7 @@ def scrambled(rng, corr, lower, upper):
 
 
 def corner_limits(rng, m, far):
-    """Limits in the body, far apart, in a tail or of hairline width, and whether to ask for the complement."""
+    """Limits in the body, far apart, in a tail or of hairline width, and whether to take the complement."""
     kind = rng.choice(["body", "wide", "tail", "hairline"])
     centre, width = rng.normal(size=m), rng.uniform(0.5, 5, m)
     if kind == "wide":

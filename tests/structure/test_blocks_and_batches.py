@@ -119,3 +119,11 @@ def test_the_largest_limits_act_as_infinite_ones(complement, df):
 
 def test_a_small_cap_on_evaluations_leaves_the_rows():
     assert (solve(slabs_of(mixed_stack()[1:4], -1, 1), max_evals=50).rel_error == np.inf).all()
+
+
+@pytest.mark.parametrize("df", [math.inf, 4])
+def test_an_empty_block_empties_the_region(df):
+    angles = np.array([0.1, 2.2, 4.3])
+    faces = kit.faces_of(linalg.block_diag(np.column_stack([np.cos(angles), np.sin(angles)]), 1))
+    found = solve(slabs_of(faces, -np.inf, -1, df))
+    assert (found.log_value[0], found.error[0]) == (-np.inf, 0)

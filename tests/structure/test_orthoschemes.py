@@ -77,6 +77,29 @@ def test_tails_and_steep_steps_of_a_band(rho, lower, upper, complement):
     assert_right(found, truth.one_factor(loadings, lower, upper, complement), claim=1e-9)
 
 
+def test_a_band_whose_far_tail_is_steep():
+    """Deep curves once split their own noise down to single ulps. The reverse order is another integral."""
+    rng = np.random.default_rng(9)
+    slopes = kit.near_one(rng, 24, -1.5)
+    corr, lower = kit.band_matrix(slopes * np.sqrt(1 - np.r_[0, slopes[:-1]] ** 2)), rng.normal(size=25)
+    forward = solve(slabs_of(corr, lower, lower + 0.3))
+    backward = solve(slabs_of(corr[::-1, ::-1], lower[::-1], lower[::-1] + 0.3))
+    assert_right(forward, backward.log_value, claim=1e-9, slack=backward.rel_error[0])
+    assert forward.n_evals[0] < 3e6
+
+
+@pytest.mark.parametrize("complement", [False, True])
+def test_one_variable_is_a_band(complement):
+    expected = truth.log_tails(-1.0, 2.0) if complement else truth.log_mass(-1.0, 2.0)
+    assert_right(solve(slabs_of([[1]], -1, 2), forced, complement=complement), expected)
+
+
+def test_a_small_orthant_in_seven_dimensions():
+    loadings, lower = np.array([0.8, -0.7, 0.6, -0.8, 0.7, -0.5, 0.4]), np.full(7, 0.5)
+    found = solve(slabs_of(kit.factor_matrix(loadings), lower, np.inf), forced, rtol=1e-7)
+    assert_right(found, truth.one_factor(loadings, lower, lower + np.inf, reach=10), claim=1e-7)
+
+
 def test_a_band_under_the_t():
     slabs = slabs_of(kit.band_matrix([0.5] * 5), 1e-14, np.inf, 3.5)
     assert_right(solve(slabs), log_orthoscheme(6, 0.5), slack=1e-12)

@@ -38,7 +38,7 @@ def test_a_wedge_at_the_mean(angle):
 def test_a_hairline_parallelogram_keeps_its_widths():
     normals, corner = at_angles([0.3, 1.4, 2.5]), np.array([1.0, 2.0])
     lower = normals @ corner - [0, 0, 1]
-    slabs = slabs_of(kit.faces_of(normals), lower, lower + [1e-13, 1e-14, 2])
+    slabs = slabs_of(kit.faces_of(normals), lower, np.add(lower, [1e-13, 1e-14, 2]))
     area = slabs.width[0, 0] * slabs.width[0, 1] / math.sin(1.1)
     assert_right(solve(slabs), math.log(area / (2 * np.pi)) - 2.5, slack=1e-12)
 
@@ -75,3 +75,8 @@ def test_a_noncentral_t_on_a_rectangle_with_a_spare_face():
 
     found = solve(slabs_of(kit.faces_of(normals), lower, upper, 5, shift))
     assert_right(found, truth.over_scale(log_normal, 5, -7, 3))
+
+
+def test_a_polygon_beyond_the_budget_is_left():
+    faces = kit.faces_of(at_angles(np.linspace(0, 3, 50_000)))
+    assert solve(slabs_of(faces, -2, 2, 5)).rel_error[0] == np.inf

@@ -124,7 +124,7 @@ cdef class Decomposition:
     ) except -1 nogil:
         """Fit phi(origin + y) P(cone | y) on a window; return its error in units of the floor."""
         cdef Py_ssize_t j, count = cone.count
-        cdef double edge, size, steepest = 0, inherited = 0, first_lean = 0, length, near
+        cdef double edge, size, steepest = 0, squares = 0, first_lean = 0, length, near, error
         curve.count, cone.parts = 0, 0
         for j in range(count):
             size = sqrt(dot(cone.normal[j], cone.normal[j], count))
@@ -138,7 +138,7 @@ cdef class Decomposition:
                 continue
             first_lean = first_lean or cone.lean[j]
         if not left < right or self.n_evals * NODE_COST > self.budget:
-            return self.tolerance
+            return 0.01 * self.tolerance  # what lies beyond the reach
         if count > 5:
             with gil:
                 poll()
@@ -149,9 +149,8 @@ cdef class Decomposition:
                 cone.side[cone.parts] = copysign(1, cone.sign[cone.parts] * length)
                 cone.slope[cone.parts] = -cone.lean[j] / length
                 near = -cone[1].origin
-                inherited += self.fit(
-                    cone + 1, near - self.reach, near + self.reach, 0, &cone.curves[cone.parts]
-                )
+                error = self.fit(cone + 1, near - self.reach, near + self.reach, 0, &cone.curves[cone.parts])
+                squares += error * error
                 cone.parts += 1
 
         cdef Fit fit = Fit(
@@ -161,9 +160,9 @@ cdef class Decomposition:
         extend(curve, &fit, left, middle, <Py_ssize_t>ceil(0.19 * (middle - left)))
         extend(curve, &fit, middle, right, <Py_ssize_t>ceil(0.19 * (right - middle)))
         self.n_evals += fit.n_evals
-        return inherited + fit.absolute + fit.relative + 0.25 * self.tolerance + 2 * DBL_EPSILON * (
-            2 + fabs(cone.origin)
-        )
+        # A part's error counts only as often as its face binds, so their plain sum would be far too high.
+        error = fit.absolute + fit.relative + 0.1 * self.tolerance + 2 * DBL_EPSILON * (2 + fabs(cone.origin))
+        return sqrt(squares) + error
 
     cdef bint make_cone(
         self, const Py_ssize_t* faces, const double* signs, const double* limits, Py_ssize_t count
@@ -263,8 +262,8 @@ cdef class Decomposition:
         """Share the error among the curves, for a guess at the value that a second attempt corrects."""
         cdef double share = 0.5 if complement else 0.05, before
         for _ in range(3):
-            self.tolerance = larger(aim * share / nodes, 2 * DBL_EPSILON)
-            self.reach = sqrt(-2 * log(self.tolerance)) + 0.3
+            self.tolerance = larger(aim * share / (8 * sqrt(nodes)), 2 * DBL_EPSILON)
+            self.reach = sqrt(-2 * log(self.tolerance)) + 0.7
             self.value, self.error, before = 0, 0, self.n_evals
             if complement:
                 self.add_outside()

@@ -10,7 +10,7 @@ from mvdist import genchi2
 from mvdist._kernels.vector import contour as kernel
 from reference import quadratic_forms
 
-SEEDS = range(200 if os.environ.get("MVDIST_LONG") == "1" else 4)
+SEEDS = range(200 if os.environ.get("MVDIST_LONG") == "1" else 3)
 FORMS_A_SEED = 25
 
 

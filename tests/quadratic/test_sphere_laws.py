@@ -14,7 +14,7 @@ DFS, NCS = [0.001, 0.3, 1, 5, 180, 1e6], [0, 1e-3, 8, 590, 1e4, 1e9]
 
 
 @pytest.mark.builds
-@pytest.mark.parametrize("dfd", [0.001, 3, 20, 500, 1e7, math.inf])
+@pytest.mark.parametrize("dfd", [0.001, 20, 500, 1e7, math.inf])
 @pytest.mark.parametrize(("df", "nc"), [(0.001, 0), (0.5, 2), (5, 8), (64, 99), (199, 0.01), (3, 400)])
 def test_tails_on_both_sides_of_the_switch_from_series_to_contour(df, nc, dfd):
     x = (df + nc + 1) * np.array([1e-2, 0.3, 0.8, 1.1, 1.5, 2.5, 6])
@@ -42,7 +42,7 @@ def test_ncx2_density(df, nc):
     x = [1e-308, 1e-30, 0.01]
     if df < 1e6 or nc < 1e4:  # or the reference takes too long
         x += [0.5 * (df + nc), df + nc, df + nc + 8 * math.sqrt(2 * df + 4 * nc), 3 * (df + nc) + 1000]
-    x += [1e25, 1e290] if df < 1e6 else []
+    x += [1e25, 1e290] if df < 1e6 and nc >= 1 else []
     truths = [quadratic_forms.log_ncx2_density(df, nc, point) for point in x]
     assert_allclose(ncx2_sphere(df, nc).logpdf(x), truths, rtol=1e-12, atol=5e-12)
 

@@ -106,10 +106,9 @@ class _Search:
                 )
                 probit = ndtri_exp(found.log_value)
                 miss[own] = (-probit if outside else probit) - self.target[rows[own]]
-                error[own], random[own] = (
-                    np.nan_to_num(found.rel_error * _per_log(probit), posinf=0),
-                    found.std_error != 0,
-                )
+                # So far out, the side of the root is certain whatever the error.
+                error[own] = np.where(found.log_value > -1e6, found.rel_error * _per_log(probit), 0)
+                random[own] = found.std_error != 0
         if np.isnan(miss).any():
             raise ValueError(f"no {self.family.name} was found: the probability could not be computed")
         np.maximum.at(self.low, rows, np.where(miss < -2 * error, u, -np.inf))
@@ -159,7 +158,7 @@ class _Search:
             kinked = (np.abs(miss) < 1) & ~(np.abs(bend * h) < 0.5 + 4 * noise)
             span[rows] = np.minimum(
                 np.where(kinked, h / 4, np.minimum(suited, 4 * h)),
-                np.maximum(self.high - self.low, 1e-15)[rows] * 2,
+                np.maximum(self.high - self.low, 1e-24)[rows] * 2,
             )
             rests = taken & ~kinked & (np.abs(step) < h) & (noise < 0.25)
             rows = rows[~(rests | self._pinned(rows))]
@@ -167,7 +166,7 @@ class _Search:
     def _pinned(self, rows: Indices) -> Mask:
         """Rows whose bracket has closed, as it does on a jump in the probability."""
         width = self.high[rows] - self.low[rows]
-        pinned: Mask = width < 1e-14 * (1 + np.abs(self.u[rows]))
+        pinned: Mask = width < 1e-14 * np.abs(self.u[rows]) + 1e-22
         self.error[rows[pinned]] = 0
         return pinned
 

@@ -52,6 +52,10 @@ def tail(x):
     return mp.erfc(x / mp.sqrt(2)) / 2
 
 
+def scaled_tail(x):
+    return tail(x) * mp.exp(x * x / 2)
+
+
 def tail_inverse(radius):
     """The x with Q(x) = exp(-radius² / 2)."""
     return mp.findroot(lambda x: mp.log(tail(x)) + radius**2 / 2, radius - 1 / radius)
@@ -88,7 +92,7 @@ def source(name, kind, meaning, fitted):
 
 
 def main():
-    half_line = [4 * t / (1 - t) for t in chebyshev(0, mp.mpf(1))]
+    half_line = [0, *(4 * t / (1 - t) for t in chebyshev(0, mp.mpf(1)))]  # 0 is pinned, for Q(0) = 1/2
     radii = [mp.exp(t) for t in chebyshev(mp.log(1.17), mp.log(39))]
     fits = [
         ("exp_fit", "double", "(exp(x) - 1 - x) / x² for |x| ≤ log(2) / 2",
@@ -96,7 +100,7 @@ def main():
         ("atanh_fit", "double", "(atanh(s) / s - 1) / x at x = s² ≤ 0.03",
          fit(lambda x: (mp.atanh(mp.sqrt(x)) / mp.sqrt(x) - 1) / x, chebyshev(0, 0.0295), 6)),
         ("scaled_tail_fit", "double", "Q(x) exp(x² / 2) for x ≥ 0",
-         fit(lambda x: tail(x) * mp.exp(x * x / 2), half_line, 9, 10)),
+         fit(scaled_tail, half_line, 9, 10, scale=lambda x: scaled_tail(x) if x else 1e-4)),
         ("tail_inverse_fit", "double", "r - Q⁻¹(exp(-r² / 2)) for r = x from 1.17 to 39",
          fit(lambda r: r - tail_inverse(r), radii, 10, 10, scale=lambda r: r)),
         ("exp2_fit32", "float", "(2^x - 1) / x for |x| ≤ 1/2",

@@ -32,29 +32,29 @@ cdef inline double atanh_fit(double x) noexcept nogil:
 
 
 cdef inline double scaled_tail_fit(double x) noexcept nogil:
-    # Q(x) exp(x² / 2) for x ≥ 0; fitted to 3.9e-16
+    # Q(x) exp(x² / 2) for x ≥ 0; fitted to 4.0e-16
     cdef double square = x * x
-    cdef double top_even = 4.963516933921605e-05
-    top_even = top_even * square + 0.004990850846572644
-    top_even = top_even * square + 0.11111464550196469
-    top_even = top_even * square + 0.6345871569494038
-    top_even = top_even * square + 0.49999999999999983
-    cdef double top_odd = 1.95408120247851e-06
-    top_odd = top_odd * square + 0.0006234986264357129
-    top_odd = top_odd * square + 0.027790190324827473
-    top_odd = top_odd * square + 0.3187510206676088
-    top_odd = top_odd * square + 0.8023630437262743
-    cdef double bottom_even = 4.89815519305758e-06
-    bottom_even = bottom_even * square + 0.0015677774414124058
-    bottom_even = bottom_even * square + 0.07121275982727784
-    bottom_even = bottom_even * square + 0.8655732629563145
-    bottom_even = bottom_even * square + 2.6861802557644445
+    cdef double top_even = 4.9457321345231394e-05
+    top_even = top_even * square + 0.0049791429569359304
+    top_even = top_even * square + 0.11095345787656113
+    top_even = top_even * square + 0.6341328772227353
+    top_even = top_even * square + 0.5
+    cdef double top_odd = 1.945308460758485e-06
+    top_odd = top_odd * square + 0.0006216887178928742
+    top_odd = top_odd * square + 0.027738222197359275
+    top_odd = top_odd * square + 0.3184097161727953
+    top_odd = top_odd * square + 0.8020666498356936
+    cdef double bottom_even = 4.87616519061613e-06
+    bottom_even = bottom_even * square + 0.0015632186834820226
+    bottom_even = bottom_even * square + 0.07107800226203216
+    bottom_even = bottom_even * square + 0.8645963287994379
+    bottom_even = bottom_even * square + 2.684798720092277
     bottom_even = bottom_even * square + 1.0
-    cdef double bottom_odd = 0.0001244169188817718
-    bottom_odd = bottom_odd * square + 0.012634624765051191
-    bottom_odd = bottom_odd * square + 0.29078448486876884
-    bottom_odd = bottom_odd * square + 1.845419991058331
-    bottom_odd = bottom_odd * square + 2.4026106482553424
+    cdef double bottom_odd = 0.00012397112007146333
+    bottom_odd = bottom_odd * square + 0.012604831639036295
+    bottom_odd = bottom_odd * square + 0.29035199166338127
+    bottom_odd = bottom_odd * square + 1.8439314699796763
+    bottom_odd = bottom_odd * square + 2.4020178604742055
     return (top_even + x * top_odd) / (bottom_even + x * bottom_odd)
 
 

@@ -18,6 +18,7 @@ from mvdist._methods import (
     crude,
     direct,
     directions,
+    low_gradient,
     orthoscheme,
     quadrature,
     reverse,
@@ -66,7 +67,21 @@ def integrate(form: Slabs | Quadric, options: Options) -> Estimates:
 
 
 def gradient(slabs: Slabs, options: Options) -> tuple[Estimates, Slopes]:
-    return reverse.gradient(slabs, options)
+    closed = None if options.method == "lattice" else low_gradient.gradient(slabs, options)
+    if options.method == "quadrature" and (closed is None or np.isinf(closed[0].rel_error).any()):
+        raise ValueError(
+            "method='quadrature' does not fit: its gradient needs a central law and at most five faces, "
+            "none of them a hairline; use 'auto' or 'lattice'"
+        )
+    if closed is None:
+        return reverse.gradient(slabs, options)
+    estimates, slopes = closed[0], Slopes(*closed[1:])
+    rows = np.flatnonzero(np.isinf(estimates.rel_error))
+    if len(rows):
+        sampled, sampled_slopes = reverse.gradient(slabs.subset(rows), options)
+        estimates.put(rows, sampled)
+        slopes.put(rows, sampled_slopes)
+    return estimates, slopes
 
 
 def _auto(slabs: Slabs, options: Options) -> Estimates:

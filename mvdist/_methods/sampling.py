@@ -17,33 +17,59 @@ from mvdist._methods import thresholds as at
 from mvdist._methods.estimates import Estimates
 from mvdist._methods.lattice import Separated
 from mvdist._methods.plan import Plan, arrange
-from mvdist._methods.replicates import BLOCK, REPLICATES
 from mvdist._methods.tournament import Tournament
 from mvdist._options import Options
 
 
 def integrate(slabs: Slabs, options: Options) -> Estimates:
-    race, sides = Tournament(len(slabs), options), union.sides_of(slabs)
+    sides = union.sides_of(slabs)
     # A run of fixed size stays with the estimator that `gradient` differentiates.
     rare = (sides.log_total < at.RARELY_OUTSIDE) & (options.complement or not options.fixed)
-    if rare.any():
-        rows = np.flatnonzero(rare)
+    if len(slabs) == 1:
+        return (_outside if rare[0] else _inside)(slabs, sides, options)
+    estimates = Estimates.unsolved("lattice", len(slabs))
+    for method, rows in ((_outside, np.flatnonzero(rare)), (_inside, np.flatnonzero(~rare))):
+        if len(rows):
+            estimates.put(rows, method(slabs.subset(rows), sides.take(rows), options))
+    return estimates
+
+
+def _lines_fit(slabs: Slabs, options: Options) -> bool:
+    rank = slabs.faces.rank
+    return (
+        options.method == "auto"
+        and slabs.shift is None
+        and rank < slabs.faces.count
+        and rank <= at.DIRECTIONS_RANK
+    )
+
+
+def _outside(slabs: Slabs, sides: union.Sides, options: Options) -> Estimates:
+    race, faces, rows = Tournament(len(slabs), options), slabs.faces, np.arange(len(slabs))
+    lines, union_cost = _lines_fit(slabs, options), union.point_cost(faces.count, faces.rank, slabs.df)
+    if lines and faces.count > at.UNION_FACES:
+        race.enter(rows, directions.sampler(slabs, options))
+        lines, rows = False, race.open_to(union_cost)
+    if len(rows):
         race.enter(rows, union.sampler(slabs.subset(rows), sides.take(rows), options.complement))
-        if len(rows) == len(slabs):
-            return race.finish()
-    rows = np.flatnonzero(~rare)
-    rest = slabs.subset(rows)
-    plan = arrange(rest)
-    tail = in_tail(rest, plan)
+    if lines and len(
+        rows := race.open_to(lattice.point_cost(faces.count, faces.rank, slabs.df, single=False))
+    ):
+        race.enter(rows, directions.sampler(slabs.subset(rows), options))
+    return race.finish()
+
+
+def _inside(slabs: Slabs, sides: union.Sides, options: Options) -> Estimates:
+    race, plan = Tournament(len(slabs), options), arrange(slabs)
+    tail = in_tail(slabs, plan)
     flat: list[int] = []
-    for own, separated, lost in first_choices(rest, plan, tail, options):
-        empty = [
-            k for k in np.flatnonzero(lost) if rest.faces.rank < rest.faces.count and is_flat(rest, own[k])
-        ]
-        flat += rows[own[empty]].tolist()
-        race.enter(rows[own], separated.sampler, empty)
-    if not options.fixed and options.max_evals is None:
-        _enter_rivals(race, rows, rest, plan, sides.take(rows), ~tail)
+    for rows, separated, lost in first_choices(slabs, plan, tail, options):
+        doubtful = np.flatnonzero(lost) if slabs.faces.rank < slabs.faces.count else ()
+        empty = [k for k in doubtful if is_flat(slabs, rows[k])]
+        flat += [rows[k] for k in empty]
+        race.enter(rows, separated.sampler, empty)
+    if len(race.open_to(0, ~tail)):
+        _enter_rivals(race, slabs, plan, sides, ~tail)
     estimates = race.finish()
     if flat:
         estimates.put(
@@ -76,11 +102,12 @@ def _plain(
     plan: Plan, wanted: Mask, df: float, options: Options, smoothed: int
 ) -> Iterator[tuple[Indices, Separated]]:
     """The plain samplers for these rows: in float32 where the tolerance has room for it."""
-    # With a tolerance on the complement, its size stands in for that of P.
-    log_size = plan.log_estimate
     if options.complement:
-        log_size = np.log(-np.expm1(np.minimum(log_size, 0)))
-    room = options.allowed(log_size) * np.exp(log_size - plan.log_estimate)
+        room = options.allowed(np.log(-np.expm1(np.minimum(plan.log_estimate, 0)))) * np.expm1(
+            -plan.log_estimate
+        )
+    else:  # P may well exceed its estimate, and under the t by any amount
+        room = options.allowed(np.minimum(plan.log_estimate + (1.5 if df == math.inf else math.inf), 0))
     single = (room > at.SINGLE_MARGIN * (plan.rounding + 1e-6)) & (df >= 1 and not options.fixed)
     for narrow, chosen in ((True, wanted & single), (False, wanted & ~single)):
         if chosen.any():
@@ -88,34 +115,22 @@ def _plain(
             yield rows, lattice.plain(plan.take(rows), df, options.complement, narrow, smoothed)
 
 
-def _enter_rivals(
-    race: Tournament, rows: Indices, slabs: Slabs, plan: Plan, sides: union.Sides, body: Mask
-) -> None:
+def _enter_rivals(race: Tournament, slabs: Slabs, plan: Plan, sides: union.Sides, body: Mask) -> None:
     options, df, count, rank = race.options, slabs.df, slabs.faces.count, slabs.faces.rank
-    plain_cost = lattice.point_cost(count, rank, df, single=True)
-
-    def worth(point_cost: float, eligible: Mask = body) -> Indices:
-        entry = at.ENTRY_WORK + BLOCK * REPLICATES * point_cost
-        return np.flatnonzero(eligible & (race.remaining[rows] > at.RIVALRY * entry))
-
-    if count == rank and count in at.FACTOR_FACES and len(own := worth(plain_cost)):
-        for fitted, joint, smoothed in common_factors.plans(slabs.subset(own)):
-            for part, separated in _plain(joint, np.ones(len(fitted), bool), df, options, smoothed):
-                race.enter(rows[own[fitted[part]]], separated.sampler)
-    size = lattice.coordinates(slabs)
+    cost, size = lattice.point_cost(count, rank, df, single=True), lattice.coordinates(slabs)
+    if count == rank and count in at.FACTOR_FACES and len(rows := race.open_to(cost, body)):
+        for fitted, joint, smoothed in common_factors.plans(slabs.subset(rows)):
+            for own, separated in _plain(joint, np.ones(len(fitted), bool), df, options, smoothed):
+                race.enter(rows[fitted[own]], separated.sampler)
     if count == rank and at.ALWAYS_SMOOTH < size <= at.MAYBE_SMOOTH:
-        eligible = np.zeros(len(rows), bool)
-        eligible[worth(30 * plain_cost)] = True  # it needs that many more points to show its worth
-        for own, separated in _plain(plan, eligible, df, options, size):
-            race.enter(rows[own], separated.sampler)
-    lines_fit = (
-        options.method == "auto" and rank < count and rank <= at.DIRECTIONS_RANK and slabs.shift is None
-    )
-    if lines_fit and len(own := worth(plain_cost)):
-        race.enter(rows[own], directions.sampler(slabs.subset(own), options))
-    if len(own := worth(union.point_cost(count, rank, df), body & (sides.log_total < at.OFTEN_OUTSIDE))):
-        race.enter(rows[own], union.sampler(slabs.subset(own), sides.take(own), options.complement))
-    if len(own := worth(6 * plain_cost, body & (race.inside(rows) < math.exp(at.MAYBE_TAIL)))):
-        race.enter(
-            rows[own], tilting.tilted(slabs.subset(own), plan.take(own), options.complement)[0].sampler
-        )
+        wanted = np.zeros(len(slabs), bool)
+        wanted[race.open_to(at.SMOOTH_DELAY * cost, body)] = True
+        for rows, separated in _plain(plan, wanted, df, options, size):
+            race.enter(rows, separated.sampler)
+    if _lines_fit(slabs, options) and len(rows := race.open_to(cost, body)):
+        race.enter(rows, directions.sampler(slabs.subset(rows), options))
+    apart = body & (sides.log_total < at.OFTEN_OUTSIDE)
+    if len(rows := race.open_to(union.point_cost(count, rank, df), apart)):
+        race.enter(rows, union.sampler(slabs.subset(rows), sides.take(rows), options.complement))
+    if len(rows := race.open_to(6 * cost, body & (race.inside() < at.MAYBE_TAIL))):
+        race.enter(rows, tilting.tilted(slabs.subset(rows), plan.take(rows), options.complement)[0].sampler)

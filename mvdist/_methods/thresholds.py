@@ -15,8 +15,8 @@ LATTICE_TRIAL = 0.5
 
 # Under this estimate of log P, a tilted point is worth more than the six plain ones that it costs.
 TAIL = math.log(1e-4)
-# Between the two, it depends on the problem, so both samplers are tried.
-MAYBE_TAIL = math.log(0.03)
+# Up to this P it depends on the problem, so both samplers are tried.
+MAYBE_TAIL = 0.03
 # With more faces than dimensions: the best of a block of plain points weighs less than this in a tail.
 TAIL_PEAK = math.log(1e-3)
 
@@ -27,10 +27,13 @@ OFTEN_OUTSIDE = math.log(1.0)
 
 # The sine transform on every coordinate always pays up to the first, and may up to the second.
 ALWAYS_SMOOTH, MAYBE_SMOOTH = 4, 6
+SMOOTH_DELAY = 30  # it then needs this many first rounds of points before it pulls ahead
 # Fewer faces have no common factors to gain from; more would need a second copy of a large matrix.
 FACTOR_FACES = range(6, 2001)
 # Directions can win where faces outnumber dimensions, up to this rank.
 DIRECTIONS_RANK = 12
+# With more faces a first round of the union takes over a tenth of a second, so directions go first.
+UNION_FACES = 2000
 
 # float32 lanes are used if the tolerance is this many times their bias.
 SINGLE_MARGIN = 3

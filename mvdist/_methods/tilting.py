@@ -20,6 +20,7 @@ from mvdist._methods.replicates import Sampler
 
 _LOG_SCALE, _LOG_S, _STIFFNESS, _MEANS = range(4)
 _PROBE_KEY = 0
+_EXTRA_COST = 12  # nanoseconds for each variable, of working in logs
 
 
 def _integrand(plan: Plan, tilts: Floats, df: float) -> Integrand:
@@ -46,7 +47,9 @@ def tilted(slabs: Slabs, plan: Plan, complement: bool) -> tuple[Separated, Mask]
         weights = np.empty_like(stiffness)
         np.put_along_axis(weights, plan.order, stiffness * plan.scale**2 + 1e-9, axis=1)
         plan = arrange(slabs, np.exp(tilts[:, _LOG_S]), weights)
-        tilts, _, solved = kernel.tilts(plan.factor, plan.bounds, plan.ends, tilts[:, _LOG_S].copy(), df)
+        tilts, stiffness, solved = kernel.tilts(
+            plan.factor, plan.bounds, plan.ends, tilts[:, _LOG_S].copy(), df
+        )
     _round(tilts, df)
     integrand = _integrand(plan, tilts, df)
     peak = integrand.peaks(_PROBE_KEY)
@@ -56,11 +59,13 @@ def tilted(slabs: Slabs, plan: Plan, complement: bool) -> tuple[Separated, Mask]
     terms = np.zeros((count, 4))
     terms[:, 0], terms[:, 3] = tilts[:, _LOG_SCALE], plan.least_variance < 0.01
     terms[:, 1] = 10 * GRID_BIAS * rank + 2e-15 * np.abs(tilts[:, _LOG_SCALE])
-    cost = (
-        3 * point_cost(faces, rank, df, single=False)
-        if rank < 100
-        else 2 * point_cost(faces, rank, df, False)
-    )
+    if faces > rank:  # a small polytope's size is a difference of limits, each known only to rounding
+        limits = np.abs(np.nan_to_num(plan.bounds[..., :2], posinf=0, neginf=0)).max(axis=-1)
+        pulls = np.sqrt(stiffness) * np.exp(tilts[:, _LOG_S, None])
+        rounding = 1e-15 * (np.minimum(limits, 1e100) * pulls).sum(axis=1) * solved
+        terms[:, 1] += rounding
+        solved &= rounding < 0.01
+    cost = point_cost(faces, rank, df, single=False) + _EXTRA_COST * rank
     sampler = Sampler("lattice", integrand.sums, cost, terms, flipped=complement)
     return Separated(sampler, integrand, plan), ~(found & solved)
 

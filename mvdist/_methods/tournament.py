@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mvdist._arrays import Floats, Indices
+from mvdist._arrays import Floats, Indices, Mask
+from mvdist._methods import thresholds
 from mvdist._methods.estimates import Estimates
-from mvdist._methods.replicates import Run, Sampler
+from mvdist._methods.replicates import BLOCK, REPLICATES, Run, Sampler
 from mvdist._options import Options
 
 
@@ -26,12 +27,19 @@ class Tournament:
         self.entrants.append((rows, run))
         self._rank(len(self.entrants) - 1)
 
-    def inside(self, rows: Indices) -> Floats:
-        """The probability of the region for these rows, by the first entrant that each had."""
+    def open_to(self, point_cost: float, eligible: Mask | bool = True) -> Indices:
+        """The rows that have so far to go that a rival with this cost deserves a first round."""
+        if self.options.fixed or self.options.max_evals is not None:  # trials would add to the count
+            return np.zeros(0, np.intp)
+        entry = thresholds.ENTRY_WORK + BLOCK * REPLICATES * point_cost
+        return np.flatnonzero(eligible & (self.remaining > thresholds.RIVALRY * entry))
+
+    def inside(self) -> Floats:
+        """The probability of each region, by the first entrant that it had."""
         values = np.empty(len(self.leader))
-        for own, run in reversed(self.entrants):
-            values[own] = run.estimates.value
-        return 1 - values[rows] if self.options.complement else values[rows]
+        for rows, run in reversed(self.entrants):
+            values[rows] = run.estimates.value
+        return 1 - values if self.options.complement else values
 
     def _rank(self, number: int) -> None:
         rows, run = self.entrants[number]

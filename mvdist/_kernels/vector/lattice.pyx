@@ -91,9 +91,9 @@ cdef inline void begin(real* work, const Plan* plan, const uint32_t* index, uint
             s[lane] = exp_lane(smaller(larger(plan.tilt[LOG_S] + s[lane], -707.0), 300.0))
 
 
-cdef void forward(
+cdef int forward(
     real* work, real* tape, const real* factor, const Plan* plan, uint64_t key, int64_t start
-) noexcept nogil:
+) except -1 nogil:
     # Leaves the weights of a block of points, or their logs if tilted, in the work array.
     cdef uint32_t[BLOCK] index
     cdef real[BLOCK] low, high, width, u
@@ -109,6 +109,9 @@ cdef void forward(
     begin(work, plan, index, key)
     for i in range(plan.faces):
         if i % TILE == 0:
+            if k > 512 and i % 512 == 0:
+                with gil:
+                    poll()
             known = k
             multiply_tile(work + SUMS, factor + i * plan.rank, plan.rank, min(TILE, plan.faces - i), y, k)
         sums, bounds = work + SUMS + i % TILE * BLOCK, plan.bounds + 4 * i
@@ -146,6 +149,7 @@ cdef void forward(
                 0.0 if last else plan.tilt[MEANS + k], tape + k * TAPE if tape != NULL else tape,
             )
         k, first = k + 1, i + 1
+    return 0
 
 
 cdef inline void leave_logs(real* weight, const Plan* plan) noexcept nogil:
@@ -276,9 +280,6 @@ cdef class Integrand:
             for j in range(jobs.shape[0]):
                 job = <const Job*>&jobs[j, 0]
                 plan = self.plan(job.row)
-                if reverse and rank > 4 * BLOCK:  # one run of jobs can then take seconds
-                    with gil:
-                        poll()
                 if reverse:
                     target = &slopes[j // run, 0, 0]
                 if self.is_single:
@@ -289,7 +290,7 @@ cdef class Integrand:
 
 cdef double add_up(
     real* work, Py_ssize_t size, double* slopes, const real* factor, const Plan* plan, const Job* job
-) noexcept nogil:
+) except? -1 nogil:
     cdef real* tape = work + size if slopes != NULL else <real*>NULL
     cdef int64_t start = job.start, lane
     cdef double total = 0

@@ -133,20 +133,20 @@ cdef int solve(Saddle* p, double s) except -1 nogil:
 
 
 cdef double scale_slope(const Saddle* p, double s) noexcept nogil:
-    # The derivative of the saddle's log probability by log s.
+    # The derivative of the saddle's log probability by log s. Its main term, the sum of pull times limit,
+    # cancels in a small region, so it is taken apart by Σ pull_i mean_i = |x|².
     cdef Py_ssize_t i
     cdef const double* bounds
-    cdef double total = 0, low, high, width, at_far
+    cdef double total = -dot(p.x, p.x, p.r), low, high, width, at_far
     for i in range(p.m):
         bounds = p.bounds + 4 * i
-        low, high, width = bounds[LOWER] * s, bounds[UPPER] * s, bounds[WIDTH] * s
-        if width == INFINITY:
-            total -= p.pull[i] * (low if high == INFINITY else high) if low > -INFINITY or high < INFINITY else 0
-            continue
-        total -= p.pull[i] * (low if p.pull[i] > 0 else high)
-        low, high = low - bounds[SHIFT] - p.eta[i], high - bounds[SHIFT] - p.eta[i]
-        at_far = width * exp(log_density(high if p.pull[i] > 0 else low) - log_interval(low, high, width))
-        total += smaller(at_far, 1.0) if at_far > 0 else 0
+        low, high = bounds[LOWER] * s - bounds[SHIFT], bounds[UPPER] * s - bounds[SHIFT]
+        if fabs(p.pull[i]) > 0 and fabs(low if p.pull[i] > 0 else high) < INFINITY:
+            total += p.pull[i] * (p.mean[i] - (low if p.pull[i] > 0 else high) - bounds[SHIFT])
+        low, high, width = low - p.eta[i], high - p.eta[i], bounds[WIDTH] * s
+        if width < INFINITY:
+            at_far = width * exp(log_density(high if p.pull[i] > 0 else low) - log_interval(low, high, width))
+            total += smaller(at_far, 1.0) if at_far > 0 else 0
     return total
 
 

@@ -16,6 +16,8 @@ from ..points cimport Job, block_indices, block_sum, reverse_bits, scramble, ten
 from ..product cimport TILE, add_row, multiply_tile
 from ..scale cimport likely_log_scale, log_scale_fall, spread_block
 
+from mvdist._kernels.interrupt import poll
+
 cdef enum:
     LIMIT, SHIFT, LOG_S, LOG_TAIL, CHANCE, FIELDS
 
@@ -125,7 +127,7 @@ cdef inline void compete(
         )
 
 
-cdef double block_total(const Outside* p, const Job* job, int64_t start) noexcept nogil:
+cdef double block_total(const Outside* p, const Job* job, int64_t start) except -1 nogil:
     cdef uint32_t[BLOCK] index
     cdef Py_ssize_t[BLOCK] chosen
     cdef double[BLOCK] offset, log_weight, total, exponent
@@ -166,6 +168,9 @@ cdef double block_total(const Outside* p, const Job* job, int64_t start) noexcep
             for j in range(rows):
                 compete(p.lines + i * LINE, p.heights + j * BLOCK, p.side, first + j, chosen[i], p.cosines[j * BLOCK + i])
         first += TILE
+        if first % 2048 == 0:
+            with gil:
+                poll()
     for i in range(count):
         side, line = p.side + chosen[i] * FIELDS, p.lines + i * LINE
         gain = -p.log_scale - log(side[CHANCE])

@@ -1,0 +1,80 @@
+"""A row has the same value alone as in any batch."""
+
+import numpy as np
+import pytest
+
+from mvdist import Box, Polytope, mvnormal, mvt
+
+inf, nan = np.inf, np.nan
+FIELDS = ("value", "log_value", "error", "std_error", "n_evals", "method", "converged")
+
+
+def mixed_covariances(rng, dim):
+    """Dense, singular, of one factor, of two, and diagonal."""
+    roots = [rng.normal(size=(dim, rank)) for rank in (2 * dim, 2 * dim, dim - 2, 1, 2)]
+    ridges = [0, 0, 0, 1, 1]
+    return np.stack(
+        [
+            *(
+                root @ root.T / root.shape[1] + ridge * np.eye(dim)
+                for root, ridge in zip(roots, ridges, strict=True)
+            ),
+            np.eye(dim),
+        ]
+    )
+
+
+def mixed_limits(rng, dim):
+    """Body, tail, nearly sure, partly free, whole, flat and undefined."""
+    upper = rng.uniform(0.5, 2, (8, dim))
+    lower = np.full((8, dim), -inf)
+    lower[1], upper[2], upper[3] = -upper[1], upper[2] - 4, upper[3] + 7
+    upper[4, ::2], upper[5], lower[6, 0], upper[7, 1] = inf, inf, upper[6, 0], nan
+    return lower, upper
+
+
+@pytest.mark.parametrize("complement", [False, True])
+@pytest.mark.parametrize("df", [inf, 6])
+@pytest.mark.parametrize("dim", [3, 7])
+def test_boxes(dim, df, complement):
+    rng = np.random.default_rng(dim)
+    covs, means, (lower, upper) = (
+        mixed_covariances(rng, dim),
+        rng.normal(0, 0.2, (6, dim)),
+        mixed_limits(rng, dim),
+    )
+    options = {"rtol": 3e-3, "complement": complement}
+    batch = mvt(means[:, None], covs[:, None], df).integrate(Box(lower, upper), **options)
+    for i, j in np.ndindex(6, 8):
+        alone = mvt(means[i], covs[i], df).integrate(Box(lower[j], upper[j]), **options)
+        for field in FIELDS:
+            np.testing.assert_array_equal(
+                getattr(batch, field)[i, j], getattr(alone, field), f"{field} {i} {j}"
+            )
+    np.testing.assert_array_equal(batch.value[0, 5:], [0, 1, nan] if complement else [1, 0, nan])
+
+
+def test_polytopes():
+    rng = np.random.default_rng(1)
+    covs, rows, limits = mixed_covariances(rng, 5), rng.normal(size=(8, 5)), rng.uniform(0.2, 3, (4, 8))
+    limits[1, :4], limits[2] = inf, limits[2] + 12
+    means = rng.normal(0, 0.1, (6, 5))
+    batch = mvnormal(means[:, None], covs[:, None]).integrate(Polytope(rows, limits), rtol=3e-3)
+    for i, j in np.ndindex(6, 4):
+        assert batch.value[i, j] == mvnormal(means[i], covs[i]).prob_polytope(rows, limits[j], rtol=3e-3)
+
+
+def test_a_batch_longer_than_a_slice():
+    rng = np.random.default_rng(2)
+    rho, x = rng.uniform(-0.9, 0.9, 40_000), np.zeros((2, 1, 2))
+    law = mvnormal(cov=np.eye(2) + rho[:, None, None] * (1 - np.eye(2)))
+    np.testing.assert_allclose(law.cdf(x), np.tile(0.25 + np.arcsin(rho) / (2 * np.pi), (2, 1)), rtol=1e-12)
+
+
+@pytest.mark.parametrize("dim", [2, 7])
+def test_empty_batches(dim):
+    law, none = mvnormal(np.zeros(dim)), np.zeros((0, dim))
+    assert law.cdf(none).shape == law.integrate(Box(upper=none)).error.shape == (0,)
+    assert law.gradient(Box(upper=none)).cov.shape == (0, dim, dim)
+    assert law.critical_value([]).shape == law.scale_to(Box(-1, 1), []).shape == (0,)
+    assert mvnormal(cov=np.zeros((0, dim, dim))).orthant().shape == (0,)

@@ -1,0 +1,171 @@
+"""Threads, processes and clusters give the same bits, and stop when they are told to."""
+
+import multiprocessing
+import pickle
+import signal
+import subprocess
+import sys
+import threading
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+from mvdist import Box, Ellipsoid, mvnormal, mvt, ncx2_sphere
+
+
+def dense(seed, *shape):
+    root = np.random.default_rng(seed).normal(size=(*shape, shape[-1] + 4))
+    return root @ root.swapaxes(-1, -2) / shape[-1]
+
+
+def answers(workers):
+    """One long problem, a batch of covariances, and each other kind of call."""
+    law, batch = mvt(shape=dense(1, 9), df=6), mvnormal(cov=dense(2, 300, 7))
+    slopes = batch.gradient(Box(upper=1), atol=1e-3, workers=workers)
+    return [
+        law.cdf(np.ones(9), atol=3e-5, workers=workers),
+        law.logcdf(np.full(9, -4), rtol=3e-4, workers=workers),
+        law.cdf(np.full(9, 30), complement=True, rtol=3e-4, workers=workers),
+        law.gradient(Box(upper=1), method="lattice", n_points=2**14, workers=workers).cov,
+        law.prob_ellipsoid(0.1, method="directions", n_points=2**15, workers=workers),
+        law.prob_ellipsoid(0.1, level=np.linspace(0.1, 3, 9000), workers=workers),
+        batch.cdf(np.ones(7), atol=1e-3, workers=workers),
+        mvnormal(cov=dense(3, 2)).cdf(np.random.default_rng(4).normal(size=(100_000, 2)), workers=workers),
+        ncx2_sphere(3, 2).cdf(np.linspace(0, 30, 50_000), workers=workers),
+        slopes.log_value,
+        slopes.cov,
+    ]
+
+
+@pytest.fixture(scope="module")
+def serial():
+    return answers(1)
+
+
+def assert_same(found, expected):
+    for one, other in zip(found, expected, strict=True):
+        np.testing.assert_array_equal(one, other)
+
+
+@pytest.mark.parametrize("workers", [None, -1, 3, map])
+def test_threads_and_map(workers, serial):
+    assert_same(answers(workers), serial)
+
+
+def test_process_pool(serial):
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        assert_same(answers(pool), serial)
+
+
+@pytest.mark.filterwarnings("ignore")  # Dask's own, on starting and closing
+def test_dask_cluster(serial):
+    from distributed import Client, LocalCluster
+
+    cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    with cluster, Client(cluster) as client:
+        assert_same(answers(client.get_executor()), serial)
+        law = mvt(shape=dense(1, 9), df=6)
+        for workers in (client, client.map):
+            assert law.cdf(np.ones(9), atol=3e-5, workers=workers) == serial[0]
+
+
+def test_tasks_are_few_and_small():
+    sizes = []
+
+    def measuring(function, tasks):
+        sizes.extend(len(pickle.dumps((function, task))) for task in tasks)
+        return map(function, tasks)
+
+    mvnormal(cov=dense(1, 9)).cdf(np.ones(9), method="lattice", n_points=2**17, workers=measuring)
+    assert 1 < len(sizes) <= 32
+    assert max(sizes) < 20_000
+
+
+def test_a_failed_worker_raises():
+    def failing(function, tasks):
+        yield function(tasks[0])
+        raise ConnectionError("lost a worker")
+
+    def losing(function, tasks):
+        return [function(task) for task in tasks[:-1]]
+
+    law, options = mvnormal(cov=dense(1, 9)), {"method": "lattice", "n_points": 2**16}
+    with pytest.raises(ConnectionError):
+        law.cdf(np.ones(9), workers=failing, **options)
+    with pytest.raises(RuntimeError, match="results for"):
+        law.cdf(np.ones(9), workers=losing, **options)
+
+
+def test_one_law_shared_by_many_threads():
+    points = np.random.default_rng(5).uniform(0, 2, (24, 7))
+
+    def work(law, x):
+        return law.cdf(x, atol=1e-4), law.logpdf(x), law.integrate(Ellipsoid.ball(3, x)).value
+
+    expected, shared = [work(mvt(shape=dense(6, 7), df=4), x) for x in points], mvt(shape=dense(6, 7), df=4)
+    with ThreadPoolExecutor(8) as pool:
+        assert list(pool.map(lambda x: work(shared, x), points)) == expected
+    assert not [thread for thread in threading.enumerate() if thread.name.startswith("mvdist")]
+
+
+FORKED = """
+import os, numpy as np, mvdist
+law = mvdist.mvnormal(cov=np.eye(8) + 0.5)
+call = lambda: law.cdf(np.ones(8), method="lattice", n_points=2**14, workers=2)
+before = call()
+if os.fork() == 0:
+    os._exit(0 if call() == before else 1)
+raise SystemExit(os.wait()[1] != 0)
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs fork")
+def test_after_a_fork():
+    subprocess.run([sys.executable, "-P", "-c", FORKED], check=True, timeout=120)
+
+
+ENDLESS = """
+import numpy as np, mvdist
+law = mvdist.mvnormal(cov=np.eye(30) + 0.5)
+print(flush=True)
+try:
+    law.cdf(np.ones({shape}), method="lattice", n_points=2**31, workers={workers})
+except KeyboardInterrupt:
+    print("stopped")
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGINT")
+@pytest.mark.parametrize(("shape", "workers"), [(30, 1), (30, 2), ((40, 30), 2)])
+def test_ctrl_c_ends_a_call_that_would_take_hours(shape, workers):
+    command = [sys.executable, "-P", "-c", ENDLESS.format(shape=shape, workers=workers)]
+    with subprocess.Popen(
+        command,
+        stdout=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as child:
+        try:
+            child.stdout.readline()
+            with pytest.raises(subprocess.TimeoutExpired):
+                child.wait(0.5)
+            child.send_signal(signal.SIGINT)
+            assert child.communicate(timeout=60)[0] == "stopped\n"
+        finally:
+            child.kill()
+
+
+@pytest.mark.parametrize("x", [np.ones(7), np.ones((30, 7))])
+def test_progress_shows_one_bar_and_changes_nothing(x, capsys):
+    law = mvnormal(cov=dense(7, 7))
+    np.testing.assert_array_equal(law.cdf(x, atol=1e-4, progress=True), law.cdf(x, atol=1e-4))
+    shown = capsys.readouterr().err
+    assert "100%" in shown
+    assert shown.count("\n") == 1
+
+
+def test_progress_without_tqdm(monkeypatch):
+    monkeypatch.setitem(sys.modules, "tqdm.auto", None)
+    with pytest.raises(ImportError, match="pip install tqdm"):
+        mvnormal().cdf(0, progress=True)

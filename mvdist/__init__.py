@@ -1,5 +1,6 @@
 """Multivariate normal and t probabilities of boxes, orthants, polytopes and ellipsoids."""
 
+from mvdist import tolerance
 from mvdist._config import VERSION as __version__
 from mvdist._config import show_config
 from mvdist._distributions.genchi2 import genchi2
@@ -24,4 +25,5 @@ __all__ = [
     "ncf_sphere",
     "ncx2_sphere",
     "show_config",
+    "tolerance",
 ]

@@ -15,6 +15,10 @@ cdef enum:
 cdef enum:
     LOG_SCALE, RELATIVE_BIAS, ABSOLUTE_BIAS, PEAK
 
+cdef enum:
+    ROW_PIECES = 64
+    STEP_JOBS = 1 << 18
+
 cdef double UNSEEN = 4.6  # an event of probability 4.6 / N escapes N points once in a hundred runs
 cdef double FIRST_CAUTION = 1.25  # the first round has nothing to be compared with
 
@@ -26,8 +30,9 @@ cdef class Ledger:
     cdef const double[:, :, ::1] hidden
     cdef int64_t[::1] done, target
     cdef unsigned char[::1] going
-    cdef double[::1] needed
+    cdef double[::1] needed, earlier
     cdef int64_t most, piece
+    cdef Py_ssize_t served  # the rows that the last list of jobs reached
     cdef uint64_t key
     cdef double atol, rtol, quantile, rate
     cdef bint explicit, flipped
@@ -43,12 +48,15 @@ cdef class Ledger:
         self.done = self.points = np.zeros(count, np.int64)
         self.going = self.active = np.ones(count, np.uint8)
         self.needed = self.forecast = np.zeros(count)
+        self.earlier = np.zeros(count)
         self.target, self.totals = np.full(count, first, np.int64), np.zeros((count, replicates))
 
-    cdef inline int64_t halfway(self, Py_ssize_t row) noexcept nogil:
-        # A round pauses at half its points, to see how fast the error falls.
-        cdef int64_t half = self.target[row] // 2
-        return half if half > self.done[row] > 0 else self.done[row]
+    cdef inline void mark(self, int64_t* marks, Py_ssize_t row) noexcept nogil:
+        # Where a row's next points start, pause and stop. The pause, at half the target, shows how fast
+        # the error falls. A distant target takes several steps, so that the list of jobs stays short.
+        cdef int64_t done = self.done[row], half = self.target[row] // 2, stride = ROW_PIECES * self.piece
+        marks[0], marks[2] = done, min(self.target[row], (done // stride + 1) * stride)
+        marks[1] = half if 0 < done < half < marks[2] else done
 
     cdef inline int64_t pieces(self, int64_t start, int64_t stop) noexcept nogil:
         return (stop - start + self.piece - 1) // self.piece
@@ -58,16 +66,18 @@ cdef class Ledger:
         cdef Py_ssize_t row, replicate, stage, count = 0, replicates = self.totals.shape[1]
         cdef int64_t start
         cdef int64_t[3] marks
-        for row in range(self.going.shape[0]):
-            if self.going[row]:
-                start = self.halfway(row)
-                count += self.pieces(self.done[row], start) + self.pieces(start, self.target[row])
+        self.served = 0
+        while self.served < self.going.shape[0] and count * replicates < STEP_JOBS:
+            if self.going[self.served]:
+                self.mark(marks, self.served)
+                count += self.pieces(marks[0], marks[1]) + self.pieces(marks[1], marks[2])
+            self.served += 1
         result = np.empty((count * replicates, 4), np.int64)
         cdef int64_t[:, ::1] job = result
         count = 0
         with nogil:
-            for row in range(self.going.shape[0]):
-                marks[0], marks[1], marks[2] = self.done[row], self.halfway(row), self.target[row]
+            for row in range(self.served):
+                self.mark(marks, row)
                 for stage in range(2 * self.going[row]):
                     for replicate in range(replicates):
                         start = marks[stage]
@@ -100,23 +110,27 @@ cdef class Ledger:
         """Take the sum for each job, and plan the next round. Returns whether there is one."""
         cdef Py_ssize_t row, replicate, stage, _, at = 0
         cdef int64_t[3] marks
-        cdef double mean = 0, spread = 0, earlier
-        cdef bint more = False
+        cdef double mean = 0, spread = 0
+        cdef bint more = self.served < self.going.shape[0]
         with nogil:
-            for row in range(self.going.shape[0]):
+            for row in range(self.served):
                 if not self.going[row]:
                     continue
-                marks[0], marks[1], marks[2] = self.done[row], self.halfway(row), self.target[row]
+                self.mark(marks, row)
                 for stage in range(2):
                     for replicate in range(self.totals.shape[1]):
                         for _ in range(self.pieces(marks[stage], marks[stage + 1])):
                             self.totals[row, replicate] += sums[at]
                             at += 1
-                    earlier = spread
                     mean, spread = self.moments(row, max(marks[stage + 1], 1))
+                    if marks[stage + 1] == self.target[row] // 2:
+                        self.earlier[row] = spread
                 self.done[row] = marks[2]
-                if marks[0]:  # a standard error that falls much faster than expected may be luck
-                    self.judge(row, mean, spread, max(spread, earlier * 0.6 * 2 ** -self.rate))
+                if marks[2] < self.target[row]:
+                    more = True
+                    continue
+                if self.out[N_EVALS, row]:  # a standard error that falls unusually fast may be luck
+                    self.judge(row, mean, spread, max(spread, self.earlier[row] * 0.6 * 2 ** -self.rate))
                 else:
                     self.judge(row, mean, spread, spread * (FIRST_CAUTION if marks[2] < self.most else 1))
                 more |= self.going[row]

@@ -7,7 +7,7 @@ which makes calls safe after a fork.
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
@@ -141,7 +141,7 @@ def _remote(call: Callable[[Any], T], tasks: Sequence[tuple[Any, ...]], pool: An
         raise RuntimeError(f"workers returned {len(results)} results for {len(tasks)} tasks")
     # Dask's Client.map returns futures.
     return (
-        _gather(iter(results), len(results)) if results and hasattr(results[0], "result") else iter(results)
+        _gather(iter(results), len(results)) if results and hasattr(results[0], "cancel") else iter(results)
     )
 
 
@@ -151,12 +151,9 @@ def _gather(submissions: Iterator[Any], ahead: int) -> Iterator[Any]:
     try:
         futures.extend(islice(submissions, ahead))
         while futures:
-            try:
-                result = futures[0].result(POLL_SECONDS)
-            except TimeoutError:
-                if not futures[0].done():
-                    continue
-                result = futures[0].result()  # it has just finished, or the timeout is the task's own
+            while isinstance(futures[0], Future) and not wait([futures[0]], POLL_SECONDS).done:
+                poll()
+            result = futures[0].result()
             futures.popleft()
             futures.extend(islice(submissions, 1))
             yield result

@@ -40,6 +40,22 @@ cdef inline void circle_block(real* pair, const real* radius, real turns) noexce
         pair[BLOCK + lane] = radius[lane] * (sin + sin) * cos
 
 
+cdef inline void periodic_block(
+    double* out, double* weight, const uint32_t* index, const uint32_t* vector, uint64_t key
+) noexcept nogil:
+    # Coordinate 0 through the sine transform. It crowds the points towards 0 and 1, where a quantile is
+    # singular and a tent would leave the replicates skewed by their one most extreme point.
+    cdef double[2 * BLOCK] pair
+    cdef int lane
+    plain_block(out, index, vector, key, 0)
+    for lane in range(BLOCK):
+        pair[lane], weight[lane] = out[lane], 1
+    circle_block(&pair[0], weight, 1.0)
+    for lane in range(BLOCK):
+        out[lane] += pair[BLOCK + lane] * 0.15915494309189535
+        weight[lane] = most(1 + pair[lane], 0.0)
+
+
 cdef inline void direction_block(
     real* out, Py_ssize_t rank, const uint32_t* index, const uint32_t* vector, uint64_t key, Py_ssize_t first
 ) noexcept nogil:

@@ -61,8 +61,8 @@ def sampler(form: Form, options: Options, binner: Binner | None = None, balls: b
     plan, terms, hidden = np.zeros((len(form), 6)), np.zeros((len(form), 4)), np.ones((len(form), 1, 2))
     upper = options.complement | (~reach.inside & (reach.nearest > radius.seam))
     log_scale, spread, least, share = _bounds(radius, reach, upper, options.complement)
-    if shifted:  # a line may then hold anything from 0 to 1
-        log_scale[:], spread[:] = 0, 1
+    if shifted:  # a line may then hold anything from 0 to the greatest weight of S
+        log_scale[:], spread[:] = 0, 2
     plan[:, 0], plan[:, 1] = upper, log_scale
     terms[:, 0], terms[:, 2], terms[:, 3] = log_scale, scale_bias + _HAIR, spread
     terms[:, 1] = radius.error + reach.rounding - 2e-15 * log_scale

@@ -128,3 +128,12 @@ def test_table_6_1_beats_independent_directions(semi_axes, offset, plain, df):
         for result in (direct, binned):
             assert max(abs(result.value - truth), result.std_error) < 0.8 * plain
         assert abs(binned.value - direct.value) < 0.01 * direct.std_error
+
+
+def test_the_standard_error_of_the_noncentral_f_is_not_skewed():
+    law, region, truth = EXAMPLES["mvelps 3"][0]()
+    size = {"method": "directions", "n_points": 1200, "n_replicates": 12}
+    results = [law.integrate(region, rng=seed, **size) for seed in range(40)]
+    ratios = np.array([(result.value - truth) / result.std_error for result in results])
+    assert abs(ratios.mean()) < 0.5
+    assert ratios.std() < 1.4

@@ -14,7 +14,7 @@ from libc.stdint cimport int64_t, uint32_t, uint64_t
 
 from ..chords cimport GROUP, ball_chords, ball_distances, quadric_chords, shifted_slab_chords, slab_chords
 from ..lanes cimport BLOCK, from_bits, normal_quantile, real
-from ..points cimport Job, block_indices, block_sum, scramble, tent_block
+from ..points cimport Job, block_indices, block_sum, scramble
 from ..radial cimport (
     Bins,
     Radial,
@@ -27,7 +27,7 @@ from ..radial cimport (
     radial_tails,
 )
 from ..scale cimport scale_block
-from ..sphere cimport direction_block
+from ..sphere cimport direction_block, periodic_block
 
 # The columns of `plan`
 cdef enum:
@@ -97,7 +97,7 @@ cdef class Regions:
     cdef const double[::1] scale_series
     cdef double[::1] space
     cdef double* lines
-    cdef double[BLOCK] scale  # each lane's S if the regions are shifted, and else 1
+    cdef double[BLOCK] scale, weight  # each lane's S and its weight if the regions are shifted, and else 1
     cdef Py_ssize_t rank
     cdef bint slabs, shifted, balls
 
@@ -112,7 +112,7 @@ cdef class Regions:
         self.lines += (64 - <size_t>self.lines % 64) // 8
         cdef int lane
         for lane in range(BLOCK):
-            self.scale[lane] = 1
+            self.scale[lane] = self.weight[lane] = 1
 
     cdef const double* moves(self, Py_ssize_t row) noexcept nogil:
         return &self.shift[row, 0] if self.shifted else &self.space[0]
@@ -150,7 +150,7 @@ cdef int chords(real* ends, Regions regions, Py_ssize_t row) except -1 nogil:
 
 
 cdef double chord_sum(
-    real* ends, const Radial* law, const Bins* bins, bint complement, int64_t count
+    real* ends, const double* weight, const Radial* law, const Bins* bins, bint complement, int64_t count
 ) noexcept nogil:
     cdef real[2 * BLOCK] tails
     cdef real[BLOCK] values
@@ -175,6 +175,8 @@ cdef double chord_sum(
         high = -tails[BLOCK + lane] if ends[BLOCK + lane] < zero else tails[BLOCK + lane]
         values[lane] = spanning if (ends[lane] < zero) & (ends[BLOCK + lane] >= zero) else aside
         values[lane] += sign * half * (high - low)
+        if real is double:
+            values[lane] *= weight[lane]
     return block_sum(&values[0], count)
 
 
@@ -192,17 +194,17 @@ cdef double job_sum(
     while start < job.stop:
         block_indices(index, start)
         if regions.shifted:
-            tent_block(&regions.scale[0], index, vector, job.key, 0)
+            periodic_block(regions.scale, regions.weight, index, vector, job.key)
             scale_block(&regions.scale[0], &regions.scale_series[0], regions.scale_series.shape[0])
         direction_block(<real*>regions.lines, rank, index, vector, job.key, regions.shifted)
         if not regions.balls:
             chords(ends, regions, row)
-            total += chord_sum(ends, law, bins, complement, job.stop - start)
+            total += chord_sum(ends, regions.weight, law, bins, complement, job.stop - start)
         elif real is double:
             ball_distances(distance, &regions.second[row, 0], regions.moves(row), regions.scale, rank)
             for j in range(rank):
                 ball_chords(ends, regions.lines + j * BLOCK, distance, regions.first[row, 0], regions.scale)
-                total += chord_sum(ends, law, bins, complement, job.stop - start) / rank
+                total += chord_sum(ends, regions.weight, law, bins, complement, job.stop - start) / rank
         start += BLOCK
     return total
 

@@ -18,7 +18,7 @@ from mvdist._options import Options
 from mvdist._regions.ellipsoid import Ellipsoid
 from mvdist._shortfall import warn
 from mvdist._tolerance import chi2, extremes, inverse, john, quadrature, sample, simulation
-from mvdist._tolerance.design import MAX_N, Design, design, dimension, positive, share
+from mvdist._tolerance.design import LEAST_TAIL, MAX_N, Design, design, dimension, positive, share
 from mvdist._tolerance.mixture import Answer, Question
 
 __all__ = ["confidence", "confidence_bounds", "content", "factor", "region", "sample_size"]
@@ -193,9 +193,11 @@ def content(
     if confidence is None:
         return expected
     needed = cache(lambda content: _needed(method, plan, content, confidence, parsed, factor))
-    precision = 1e-12 if plan.spherical or method in john.METHODS else 1e-4 / math.sqrt(plan.df)
+    simulated = not (plan.spherical or method in john.METHODS)
+    least = simulation.least_content(plan) if simulated else LEAST_TAIL
+    precision = 1e-4 / math.sqrt(plan.df) if simulated else 1e-12
     with workers.progress(parsed):
-        found = inverse.content(lambda content: needed(content).factor, factor, expected, precision)
+        found = inverse.content(lambda content: needed(content).factor, factor, expected, least, precision)
     _warn_if_poor(needed(found), parsed)
     return found
 
@@ -290,7 +292,7 @@ def confidence_bounds(
     --------
     >>> from mvdist import tolerance
     >>> np.round(tolerance.confidence_bounds(11, 2, 0.9, 14.03), 3)
-    array([0.818, 1.   ])
+    array([0.83 , 0.999])
     """
     _parse("auto", options)
     plan = design(n, dim, df, known_shape)

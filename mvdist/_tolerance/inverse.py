@@ -2,32 +2,37 @@
 
 import math
 from collections.abc import Callable
-from functools import cache
 
 from scipy import special
 
 from mvdist._tolerance.design import LEAST_TAIL, MAX_N
 
 
-def content(needed: Callable[[float], float], factor: float, guess: float, precision: float) -> float:
+def content(
+    needed: Callable[[float], float], factor: float, guess: float, least: float, precision: float
+) -> float:
     """Where the factor `needed` for a content, which grows with it, equals `factor`."""
     from scipy.optimize import brentq
 
-    @cache
-    def gap(score: float) -> float:
-        return math.log(needed(float(special.ndtr(score)))) - math.log(factor)
+    def share(score: float) -> float:
+        return max(float(special.ndtr(score)), least)
 
-    limit = -float(special.ndtri(LEAST_TAIL))
-    near = min(max(float(special.ndtri(guess)), -limit), limit)
+    def gap(score: float) -> float:
+        return math.log(needed(share(score))) - math.log(factor)
+
+    low, high = float(special.ndtri(least)), -float(special.ndtri(LEAST_TAIL))
+    near = min(max(float(special.ndtri(guess)), low), high)
     step = math.copysign(0.5, -gap(near))
-    while gap(far := min(max(near + step, -limit), limit)) * gap(near) > 0:
+    while gap(far := min(max(near + step, low), high)) * gap(near) > 0:
         if far == near:
-            raise ValueError(
-                f"factor = {factor:g} is too {'large' if step > 0 else 'small'}: "
-                f"its content is within {LEAST_TAIL} of {int(step > 0)}"
+            fault = (
+                f"large: its content is over 1 - {LEAST_TAIL}"
+                if step > 0
+                else f"small: its content is under {least}"
             )
+            raise ValueError(f"factor = {factor:g} is too {fault}")
         near, step = far, 2 * step
-    return float(special.ndtr(brentq(gap, near, far, xtol=precision)))
+    return share(brentq(gap, near, far, xtol=precision))
 
 
 def sample_size(needed: Callable[[int], float], factor: float, least: int) -> int:

@@ -39,18 +39,21 @@ class ThreeMoments:
 
     def levels(self, moments: Floats) -> Floats:
         """From the rows Σ w^j (1 + j c²) for j = 1, 2, 3, and Σ log w."""
-        first, second, third, log_det = moments
+        first, second, third, _ = moments
         spread = np.sqrt(second)
         place = third / second / spread / _SKEW_STEP
         below = place.astype(np.intp)
         left, right = self.table.take([below, below + 1], mode="clip")
         fitted = first + spread * (left + (place - below) * (right - left))
-        return np.asarray(np.maximum(fitted, self.ball * np.exp(log_det / self.dim)))
+        return np.asarray(np.maximum(fitted, self.lower_bounds(moments)))
+
+    def lower_bounds(self, moments: Floats) -> Floats:
+        return np.asarray(self.ball * np.exp(moments[3] / self.dim))
 
 
 @dataclass(frozen=True)
 class Adjustment:
-    """A regression of log(exact level / three-moment level) on the moments, kept within the range seen."""
+    """A regression of log(exact level / three-moment level) on the moments, kept near the range seen."""
 
     coefficients: Floats
     least: float
@@ -70,7 +73,7 @@ class Adjustment:
     def fit(cls, moments: Floats, rough: Floats, true: Floats, dim: int) -> Self:
         gaps = np.log(true / rough)
         coefficients = np.linalg.lstsq(cls._features(moments, rough, dim).T, gaps, rcond=1e-7)[0]
-        return cls(np.asarray(coefficients, float), gaps.min(), gaps.max())
+        return cls(np.asarray(coefficients, float), gaps.min() - np.ptp(gaps), gaps.max() + np.ptp(gaps))
 
     def apply(self, moments: Floats, rough: Floats, dim: int) -> Floats:
         # Not BLAS, whose bits may depend on the process that runs it.

@@ -17,7 +17,7 @@ from mvdist._tolerance.mixture import Answer, Question, smaller_tail
 
 _REACH = 11.0  # what lies beyond is under rounding, even beside the least tail
 _HALVINGS = 12
-_GOAL = 1e-10  # of the smaller tail
+_GOAL, _ROUGH_GOAL = 1e-10, 1e-5  # of the smaller tail; three-moment levels come from a table with kinks
 
 
 def _log_levels(design: Design, content: float, exact: bool, scores: Floats) -> Floats:
@@ -44,6 +44,6 @@ def solve(design: Design, question: Question, exact: bool, options: Options) -> 
         answer = mixture.answer(question)
         terms = mixture.weights * mixture.chances(np.log(answer.factor))
         answer = replace(answer, error=float(abs(terms[:coarse].sum() - terms[coarse:].sum())))
-        if answer.error <= min(_GOAL * answer.tail, answer.aim(options)):
+        if answer.error <= min((_GOAL if exact else _ROUGH_GOAL) * answer.tail, answer.aim(options)):
             break
     return answer

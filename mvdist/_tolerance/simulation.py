@@ -24,12 +24,14 @@ from mvdist._methods import workers
 from mvdist._methods.points import generating_vector
 from mvdist._options import EXPLICIT_BUDGET, MAX_POINTS, Options
 from mvdist._tolerance import chi2, levels
-from mvdist._tolerance.design import Design
+from mvdist._tolerance.design import LEAST_TAIL, Design
 from mvdist._tolerance.mixture import AIM_ABSOLUTE, Answer, Mixture, Question, smaller_tail
 
+# Under this content three moments can mislead, so every level is exact, which limits the dimension.
+_LOW_CONTENT, _LOW_CONTENT_MAX_DIM = 0.1, 100
 _REACH, _TABLE_SIZE = 12.0, 145  # of the tables of χ² quantiles, in normal scores
 _BINS, _BIN_RANGE = 2049, 60.0  # the range is in log level, to each side of the pilot's answer
-_BIAS = 3e-5  # from tables, bins and Newton's last step, as a share of the smaller tail
+_BIAS = 3e-5  # from the tables and Newton's last step, as a share of the smaller tail
 _PILOT_POINTS, _PILOT_ROUNDS, _ELITE = 4096, 10, 0.1
 _FIT_POINTS = 128
 _REPLICATES, _MAX_REPLICATES = 16, 1000
@@ -48,6 +50,7 @@ class _Sampler:
     design: Design
     content: float
     fit: levels.ThreeMoments
+    direct: bool  # whether even the rough levels are exact
     tilt: Floats
     center: float = 0.0  # the log level at which the bins are finest
     spread: float = 0.0  # of the log levels
@@ -63,8 +66,20 @@ class _Sampler:
 
     def rough_levels(self, batch: Floats) -> Floats:
         moments = wishart.moments(batch)
+        if self.direct:
+            return self.exact_levels(batch, self.fit.lower_bounds(moments))
         rough = self.fit.levels(moments)
         return self.adjustment.apply(moments, rough, self.design.dim) if self.adjustment else rough
+
+    def exact_levels(self, batch: Floats, start: Floats) -> Floats:
+        size = self.chunk(exact=True)
+        parts = [slice(i, i + size) for i in range(0, len(start), size)]
+        return np.concatenate(
+            [
+                levels.exact(*wishart.spectra(batch[..., part].copy()), self.content, start[part])
+                for part in parts
+            ]
+        )
 
     def chunk(self, exact: bool) -> int:
         most = min(_TASK_WORK / self.cost(exact), _TASK_SCORES / len(self.tilt))
@@ -72,7 +87,7 @@ class _Sampler:
 
     def cost(self, exact: bool) -> float:
         dim = self.design.dim
-        return 5000 + 800 * dim + 70 * dim**2 if exact else 150 + 55 * dim
+        return 5000 + 800 * dim + 70 * dim**2 if exact or self.direct else 150 + 55 * dim
 
     def _grid(self) -> tuple[float, float]:
         """Bin k lies at center + width sinh(k step), where width is the spread of log T."""
@@ -82,6 +97,15 @@ class _Sampler:
     def bins(self) -> Floats:
         width, step = self._grid()
         return np.asarray(self.center + width * np.sinh(step * (np.arange(_BINS) - _BINS // 2)))
+
+    def binning_bias(self, mixture: Mixture, factor: float) -> float:
+        """Twice what bins of the width at this factor add to the confidence, from its curvature."""
+        width, step = self._grid()
+        gap = step * math.hypot(width, math.log(factor) + math.log(mixture.df) - self.center)
+        below, here, above = (
+            mixture.weights @ mixture.chances(math.log(factor) + i * gap) for i in (-1, 0, 1)
+        )
+        return float(abs(below - 2 * here + above)) / 6
 
     def histogram(self, level: Floats, weights: Floats) -> Floats:
         """Each weight is shared between the two nearest bins."""
@@ -99,8 +123,7 @@ def _task(sampler: _Sampler, correction: bool, key: int, start: int, count: int)
     histogram = sampler.histogram(rough, weights)
     if not correction:
         return histogram
-    exact = levels.exact(*wishart.spectra(batch), sampler.content, rough)
-    return sampler.histogram(exact, weights) - histogram
+    return sampler.histogram(sampler.exact_levels(batch, rough), weights) - histogram
 
 
 class _Stage:
@@ -129,11 +152,9 @@ class _Stage:
         return float(max(variances[len(offsets) // 2], np.median(variances)))
 
 
-def _pilot(design: Design, question: Question, key: int) -> tuple[_Sampler, bool]:
-    """A sampler tilted and centred for the question, and whether failure is the rarer outcome."""
-    fit = levels.ThreeMoments.at(design.dim, question.content)
-    sampler = _Sampler(design, question.content, fit, np.zeros(3 * design.dim))
-    failing, arrivals = None, 0
+def _pilot(sampler: _Sampler, question: Question, key: int) -> tuple[_Sampler, bool]:
+    """The sampler tilted and centred for the question, and whether failure is the rarer outcome."""
+    design, failing, arrivals = sampler.design, None, 0
     for turn in range(_PILOT_ROUNDS):
         scores, weights, batch = sampler.draw(key, turn * _PILOT_POINTS, _PILOT_POINTS)
         log_levels, weights = np.log(design.df * sampler.rough_levels(batch)), weights / _PILOT_POINTS
@@ -159,12 +180,10 @@ def _pilot(design: Design, question: Question, key: int) -> tuple[_Sampler, bool
 
 def _adjusted(sampler: _Sampler, key: int) -> _Sampler:
     """The sampler with its rough levels fitted to a few exact ones."""
-    batch, size = sampler.draw(key, 0, _FIT_POINTS)[2], sampler.chunk(exact=True)
+    _, _, batch = sampler.draw(key, 0, _FIT_POINTS)
     moments = wishart.moments(batch)
     rough = sampler.fit.levels(moments)
-    pieces = [wishart.spectra(batch[:, :, i : i + size].copy()) for i in range(0, _FIT_POINTS, size)]
-    weights, squares = np.concatenate(pieces, axis=1)
-    true = levels.exact(weights, squares, sampler.content, rough)
+    true = sampler.exact_levels(batch, rough)
     return replace(sampler, adjustment=levels.Adjustment.fit(moments, rough, true, sampler.design.dim))
 
 
@@ -172,18 +191,31 @@ def _effective_size(weights: Floats) -> float:
     return float(weights.sum() ** 2 / (weights @ weights))
 
 
+def least_content(design: Design) -> float:
+    return _LOW_CONTENT if design.dim > _LOW_CONTENT_MAX_DIM else LEAST_TAIL
+
+
 def solve(design: Design, question: Question, exact: bool, options: Options) -> Answer:
+    if exact and question.content < least_content(design):
+        raise ValueError(
+            f"content must be at least {_LOW_CONTENT} for dim = {design.dim}; found {question.content}"
+        )
+    direct = exact and question.content < _LOW_CONTENT
+    corrected = exact and not direct
     replicates = options.n_replicates or _REPLICATES
     if replicates > _MAX_REPLICATES:
         raise ValueError(f"n_replicates must be at most {_MAX_REPLICATES:,} here; found {replicates:,}")
     keys = np.random.PCG64(options.key).random_raw(2 * replicates + 2).tolist()
-    sampler, failing = _pilot(design, question, keys.pop())
-    if exact:
-        sampler = _adjusted(sampler, keys.pop())
-    stages = [_Stage(sampler, bool(i), keys[i : 2 * replicates : 2]) for i in range(1 + exact)]
+    pilot_key, fit_key = keys[-2:]
+    fit = levels.ThreeMoments.at(design.dim, question.content)
+    sampler = _Sampler(design, question.content, fit, direct, np.zeros(3 * design.dim))
+    sampler, failing = _pilot(_adjusted(sampler, fit_key) if corrected else sampler, question, pilot_key)
+    if corrected:  # again, where the tilted samples lie
+        sampler = _adjusted(sampler, fit_key)
+    stages = [_Stage(sampler, bool(i), keys[i : 2 * replicates : 2]) for i in range(1 + corrected)]
     most_points = (options.max_evals or math.inf) / replicates
     first = options.n_points or _FIRST_POINTS
-    while first > 1 and first * (1 + exact / _EXACT_SHARE) > most_points:
+    while first > 1 and first * (1 + corrected / _EXACT_SHARE) > most_points:
         first //= 2
     for stage in stages:
         stage.extend(-(-first // _EXACT_SHARE) if stage.correction else first, options)
@@ -194,11 +226,12 @@ def solve(design: Design, question: Question, exact: bool, options: Options) -> 
         answer = mixture.answer(question)
         variances = [stage.variance(mixture, answer.factor) for stage in stages]
         noise = float(special.stdtrit(replicates - 1, 0.995)) * math.sqrt(sum(variances))
-        answer = replace(answer, error=noise + _BIAS * answer.tail)
+        bias = _BIAS * answer.tail + sampler.binning_bias(mixture, answer.factor)
+        answer = replace(answer, error=noise + bias)
         rival = question.factor or answer.factor
         if abs(mixture.confidence(rival) - answer.confidence) > 3 * answer.error:
             return replace(answer, decided=True)
-        if options.fixed or noise <= max(answer.aim(options) - _BIAS * answer.tail, 0):
+        if options.fixed or noise <= max(answer.aim(options) - bias, bias / 10):
             return answer
         _, stage = max(zip(variances, stages, strict=True), key=lambda s: s[0] / (s[1].cost * s[1].points))
         work = sum(each.cost * each.points for each in [*stages, stage])

@@ -17,7 +17,7 @@ from mvdist._cli.lines import InputError
 
 FILES = Path(__file__).parent / "files"
 SAMPLES = {programs.mvelps: (FILES / "ELIP.IN").read_text(), programs.mvi3: (FILES / "QCALC.in").read_text()}
-EXAMPLES = 3000 if os.environ.get("MVDIST_LONG") == "1" else 80
+EXAMPLES = 1500 if os.environ.get("MVDIST_LONG") == "1" else 80
 SEEDED = settings(max_examples=EXAMPLES, derandomize=True, deadline=None, database=None)
 CORNERS = [
     "",

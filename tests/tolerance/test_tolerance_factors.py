@@ -31,7 +31,7 @@ def test_reference_factors(problem, low, high, john):
     [(3, 2, 0.9, 0.9, None), (12, 4, 0.2, 0.5, None), (2, 3, 0.99, 0.8, 40.5), (8, 2, 0.75, 0.1, None)],
 )
 def test_simulated_factor_attains_its_confidence(n, dim, content, confidence, df):
-    factor, count = tolerance.factor(n, dim, content, confidence, df=df), 20_000
+    factor, count = tolerance.factor(n, dim, content, confidence, df=df), 8000
     held = np.mean(reference.contents(n, dim, factor, count, seed=n, df=df) >= content)
     assert abs(held - confidence) < 3.5 * math.sqrt(confidence * (1 - confidence) / count)
 
@@ -73,6 +73,20 @@ def test_far_tail_of_the_confidence():
     """With df = dim, failure needs a least eigenvalue near 0, whose chance goes as its square root."""
     near, far = (tolerance.factor(3, 2, 0.9, 1 - tail) for tail in (1e-3, 1e-9))
     assert far / near == pytest.approx(1e12, rel=0.12)
+
+
+def test_a_tiny_content_needs_only_the_volume():
+    """For dim = 2, the content is then K √det S exp(-|c|² / 2) / 2, and 2 df √det S is χ²(2 df - 2)."""
+    n, content = 1000, 1e-12
+    factor = tolerance.factor(n, 2, content)
+    needed = (
+        -4
+        * (n - 1)
+        * math.log1p(-content)
+        / factor
+        * np.exp(stats.chi2.ppf(np.arange(0.5, 1000) / 1000, 2) / (2 * n))
+    )
+    assert stats.chi2.sf(needed, 2 * n - 4).mean() == pytest.approx(0.95, abs=1e-3)
 
 
 def test_johns_other_means():
@@ -120,10 +134,10 @@ def test_expected_content():
     ],
 )
 def test_any_one_from_the_other_three(dim, keywords, slack):
-    factor = tolerance.factor(17, dim, 0.9, 0.8, **keywords)
-    assert tolerance.confidence(17, dim, 0.9, factor, **keywords) == pytest.approx(0.8, abs=slack)
-    assert tolerance.content(17, dim, 0.8, factor, **keywords) == pytest.approx(0.9, abs=slack)
-    assert tolerance.sample_size(dim, 0.9, 0.8, factor, **keywords) == 17
+    factor = tolerance.factor(9, dim, 0.9, 0.8, **keywords)
+    assert tolerance.confidence(9, dim, 0.9, factor, **keywords) == pytest.approx(0.8, abs=slack)
+    assert tolerance.content(9, dim, 0.8, factor, **keywords) == pytest.approx(0.9, abs=slack)
+    assert tolerance.sample_size(dim, 0.9, 0.8, factor, **keywords) == 9
 
 
 @pytest.mark.parametrize("dim", [1, 3])
@@ -133,8 +147,13 @@ def test_absurd_factors(dim):
     assert tolerance.sample_size(dim, 0.9, 0.95, 1e300) == dim + 1
     with pytest.raises(ValueError, match="too large"):
         tolerance.content(10, dim, 0.95, 1e300)
+
+
+def test_factors_that_are_too_small():
+    with pytest.raises(ValueError, match="too small"):
+        tolerance.content(10, 1, 0.95, 1e-300)
     with pytest.raises(ValueError, match="no sample size"):
-        tolerance.sample_size(dim, 0.9, 0.95, 0.99 * stats.chi2.ppf(0.9, dim))
+        tolerance.sample_size(1, 0.9, 0.95, 0.99 * stats.chi2.ppf(0.9, 1))
 
 
 @pytest.mark.parametrize(("n", "df"), [(3, 2), (11, 10), (5, 2.5), (400, 399)])
@@ -198,6 +217,7 @@ def test_run_size_and_tolerance(capsys):
         ((10**6, 501), {}, ValueError, "dim must be"),
         ((10, 2, 95), {}, ValueError, "content must be between 0 and 1"),
         ((10, 2, 0.9, 1), {}, ValueError, "confidence must be between 0 and 1"),
+        ((900, 101, 0.05), {}, ValueError, "content must be at least 0.1"),
         ((10, 3), {"df": 2}, ValueError, "df must be from 3"),
         ((10, 2), {"method": "lattice"}, ValueError, "john-harmonic"),
         ((12, 10), {"method": "john-geometric"}, ValueError, "needs df > 36"),

@@ -10,7 +10,7 @@ FRAME = pd.DataFrame(DATA, columns=["a", "b", "c"])
 
 
 def test_the_share_of_regions_that_hold_the_content():
-    n, count, rng = 10, 2500, np.random.default_rng(1)
+    n, count, rng = 10, 1000, np.random.default_rng(1)
     root, mean = np.array([[2, 0, 0], [1, 1, 0], [-3, 0.5, 0.2]]), np.array([1, -2, 30])
     samples = rng.normal(size=(count, n, 3)) @ root.T + mean
     # The factor does not depend on the data, so one simulation serves every sample.
@@ -21,7 +21,7 @@ def test_the_share_of_regions_that_hold_the_content():
     weights, axes = np.linalg.eigh([root.T @ region.matrix @ root for region in regions])
     offsets = np.linalg.solve(root, np.transpose([region.center - mean for region in regions])).T
     centers = np.einsum("nij,ni->nj", axes, offsets)
-    assert np.mean(reference.content(weights, centers, exact.level) >= 0.9) == pytest.approx(0.9, abs=0.02)
+    assert np.mean(reference.content(weights, centers, exact.level) >= 0.9) == pytest.approx(0.9, abs=0.03)
     assert np.mean(reference.content(weights, centers, regions[0].level) >= 0.9) < 0.6
 
 

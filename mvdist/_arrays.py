@@ -26,7 +26,7 @@ class Frozen:
 def view_floats(name: str, value: object) -> Floats:
     """`value` as float64. It may be the caller's own array, so it must be neither written nor kept."""
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     try:
         array = np.asarray(value)
     except ValueError as error:
@@ -72,7 +72,7 @@ def require_finite(name: str, array: Floats) -> None:
         raise ValueError(f"{name} must be finite; found {array[index]}{located(index)}")
 
 
-def first(mask: Mask) -> tuple[int, ...]:
+def first(mask: Mask | np.bool_) -> tuple[int, ...]:
     """The index of the first true element."""
     return tuple(int(i) for i in np.unravel_index(np.argmax(mask), np.shape(mask)))
 
@@ -113,7 +113,7 @@ def batch_rows(array: NDArray[Any], core: int, batch: tuple[int, ...], rows: ran
     return flat[np.broadcast_to(np.arange(size).reshape(own), batch).flat[rows.start : rows.stop]]
 
 
-def plain(array: NDArray[Any]) -> Any:
+def plain(array: NDArray[Any] | np.generic) -> Any:
     """A Python scalar in place of an array without axes."""
     return array if array.ndim else array.item()
 

@@ -65,7 +65,8 @@ def in_slices(function: Callable[..., T], problem: Problem, options: Options) ->
     ways = workers.width(options, cost * count) if count > 3 else 1
     if ways > 1 or (options.progress and count > 3):
         step = min(step, -(-count // (ways if workers.is_remote(options) else 4 * ways)))
-    if count <= step or ways == 1 and not options.progress:
+    results: Iterator[T]
+    if count <= step or (ways == 1 and not options.progress):
         tasks = _Slices(problem, step, options)
         results = (function(*tasks[index]) for index in range(len(tasks)))
     else:

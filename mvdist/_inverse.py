@@ -119,7 +119,7 @@ class _Search:
         """Take these steps where they stay in the bracket, else halve or widen it. Returns which did."""
         u, low, high = self.u[rows], self.low[rows], self.high[rows]
         reach = 1 + np.abs(u - self.family.start[rows])
-        inside = (low <= u + step) & (u + step <= high) & (np.abs(step) <= 2 * reach)
+        inside: Mask = (low <= u + step) & (u + step <= high) & (np.abs(step) <= 2 * reach)
         fallback = np.where(high - low < np.inf, (low + high) / 2, u + 2 * reach * direction)
         self.u[rows] = np.clip(np.where(inside, u + step, fallback), -_REACH, _REACH)
         if ((low >= _REACH) | (high <= -_REACH)).any():
@@ -136,8 +136,14 @@ class _Search:
             if not len(rows):
                 return
             u, h = self.u[rows], span[rows]
-            found = self._evaluate(np.tile(rows, 3), np.concatenate([u - h, u, u + h]), options)
-            (left, miss, right), errors, random = (values.reshape(3, -1) for values in found)
+            misses, errors, random = self._evaluate(
+                np.tile(rows, 3), np.concatenate([u - h, u, u + h]), options
+            )
+            (left, miss, right), errors, random = (
+                misses.reshape(3, -1),
+                errors.reshape(3, -1),
+                random.reshape(3, -1),
+            )
             slope, bend = (right - left) / (2 * h), 2 * (right - 2 * miss + left) / (right - left) / h
             step = -miss / slope
             step /= np.clip(1 + step * bend / 2, 0.5, 2)

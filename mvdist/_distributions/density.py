@@ -30,7 +30,7 @@ class Density:
         else:
             inverse, volume = np.linalg.inv(unit), np.linalg.slogdet(unit)[1] + np.log(scale).sum(axis=1)
         self.whitener = (inverse / scale[:, None]).reshape(*shape.batch, *inverse.shape[1:])
-        self.log_volume, self.rank = volume[law.which], shape.rank[law.which]
+        self.log_volume, self.rank = volume[law.which], shape.rank[law.which].astype(float)
 
     def log_pdf(self, x: Floats) -> Floats:
         law, shape, df = self.law, self.law.shape, self.law.df
@@ -75,9 +75,9 @@ def _apply(matrices: Floats, vectors: Floats) -> Floats:
     return vectors @ matrices.T if matrices.ndim == 2 else (matrices @ vectors[..., None])[..., 0]
 
 
-def _log_t_constant(df: float, rank: np.typing.ArrayLike) -> Floats:
+def _log_t_constant(df: float, rank: Floats) -> Floats:
     """log Γ((df + rank) / 2) - log Γ(df / 2) - (rank / 2) log(df / 2)."""
-    a, b = df / 2, np.asarray(rank) / 2
+    a, b = df / 2, rank / 2
     constant: Floats
     if df < 2000:
         constant = special.gammaln(a + b) - special.gammaln(a) - b * math.log(a)

@@ -45,7 +45,7 @@ class Elliptical(Probabilities):
         self, names: tuple[str, str], loc: Any, matrix: Any, df: float, allow_singular: bool, seed: Any,
         noncentrality: Any = None,
     ) -> tuple[Floats, Floats, Floats | None]:  # fmt: skip
-        """Check and store the parameters. Returns the location, matrix and noncentrality as users see them."""
+        """Check and store the parameters. Returns the location, matrix and noncentrality to show."""
         if not isinstance(allow_singular, bool | np.bool_ | int):
             raise TypeError(f"allow_singular must be True or False; found {allow_singular!r}")
         centre = as_finite(names[0], 0.0 if loc is None else loc)

@@ -34,11 +34,11 @@ def reduce_box(law: Law, lower: Floats, upper: Floats) -> Reduction[Slabs]:
         return reduce_polytope(law, lower, upper, np.eye(law.dim))
     shift = None if shape.noncentrality is None else shape.noncentrality / shape.sd
     limits = _stacked(lower, upper, law.loc.shape)
-    counts = kernel.standardise(
-        limits, law.loc, law.which, shape.sd, shift, *shape.parallel, law.df == math.inf
-    )
+    leader, sign = shape.parallel
+    counts = kernel.standardise(limits, law.loc, law.which, shape.sd, shift, leader, sign, law.df == math.inf)
     if not shape.singular and counts.min() == law.dim:
-        slabs = Slabs(shape.faces, law.which, *limits, None if shift is None else shift[law.which], law.df)
+        own_shift = None if shift is None else shift[law.which]
+        slabs = Slabs(shape.faces, law.which, limits[0], limits[1], limits[2], own_shift, law.df)
         return Reduction(
             np.ones(len(counts)), ((np.arange(len(counts)), slabs),), (np.arange(law.dim)[None],)
         )
@@ -97,14 +97,11 @@ def _group(
             own, own_kept, own_which = rows, kept, which
             if len(positions) < len(firsts):
                 inside = np.isin(which, positions)
-                own, own_kept, own_which = (
-                    rows[inside],
-                    kept[inside],
-                    np.searchsorted(positions, which[inside]),
-                )
+                own, own_kept = rows[inside], kept[inside]
+                own_which = np.searchsorted(positions, which[inside])
             own_shift = None if shift is None else shift[law.which[own, None], own_kept]
-            own_limits = np.ascontiguousarray(limits[:, own[:, None], own_kept])
-            parts.append((own, Slabs(faces, own_which, *own_limits, own_shift, law.df)))
+            lower, upper, width = np.ascontiguousarray(limits[:, own[:, None], own_kept])
+            parts.append((own, Slabs(faces, own_which, lower, upper, width, own_shift, law.df)))
             all_kept.append(own_kept)
     return Reduction(_KNOWN[np.minimum(counts, 0) + 2], tuple(parts), tuple(all_kept))
 

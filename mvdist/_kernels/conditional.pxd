@@ -89,7 +89,8 @@ cdef inline void plain_step(
     for lane in range(BLOCK):
         per_mass = <real>0.3989422804014327 / (mass[lane] if mass[lane] > tiny else tiny)
         at_low, at_high = tape[DRAW_LOW + lane] * per_mass, tape[DRAW_HIGH + lane] * per_mass
-        tape[MASS_LOW + lane], tape[MASS_HIGH + lane], tape[MASS_BOTH + lane] = -at_low, at_high, at_high - at_low
+        tape[MASS_LOW + lane], tape[MASS_HIGH + lane] = -at_low, at_high
+        tape[MASS_BOTH + lane] = at_high - at_low
     if y != NULL:
         for lane in range(BLOCK):
             per_draw = <real>1 / bell(y[lane])
@@ -142,7 +143,8 @@ cdef inline void tilted_step(
             radius = sqrt(smaller(a * a + 2.0 * area, 1500.0))
             b = side * (radius - tail_inverse_fit(radius)) - a
             b = far_offset(larger(a, 30.0), area) if a > 30.0 else b
-            offset[lane] = smaller(larger(b, near[lane] - a), larger(width[lane], 0.0) if a > 0.0 else far[lane])
+            w = larger(width[lane], 0.0) if a > 0.0 else far[lane]
+            offset[lane] = smaller(larger(b, near[lane] - a), w)
         for lane in range(BLOCK):
             y[lane] = edge[lane] + sign[lane] * offset[lane]
             log_weight[lane] -= tilt * sign[lane] * offset[lane]
@@ -154,12 +156,14 @@ cdef inline void tilted_step(
         at_far = at_near * exp_lane(w)
         tape[MASS_LOW + lane] = -at_near if sign[lane] > 0.0 else -at_far
         tape[MASS_HIGH + lane] = at_far if sign[lane] > 0.0 else at_near
-        tape[MASS_BOTH + lane] = sign[lane] * (at_near * (w + w * w * exp_fit(w)) if w > -0.3 else at_far - at_near)
+        share = at_near * (w + w * w * exp_fit(w)) if w > -0.3 else at_far - at_near
+        tape[MASS_BOTH + lane] = sign[lane] * share
     if y != NULL:
         for lane in range(BLOCK):
             a, b = near[lane], offset[lane]
             share = b * (a + 0.5 * b) if a > 0.0 else 0.5 * (b - a) * (b + a)  # log φ(near) / φ(draw)
             at_near = exp_lane(smaller(share, 600.0))
-            at_far = exp_lane(smaller(0.5 * (b - far[lane]) * (b + far[lane]) if a < 0.0 else share - fall[lane], 0.0))
+            share = 0.5 * (b - far[lane]) * (b + far[lane]) if a < 0.0 else share - fall[lane]
+            at_far = exp_lane(smaller(share, 0.0))
             tape[DRAW_LOW + lane] = (1.0 - uniform[lane]) * (at_near if sign[lane] > 0.0 else at_far)
             tape[DRAW_HIGH + lane] = uniform[lane] * (at_far if sign[lane] > 0.0 else at_near)

@@ -38,7 +38,8 @@ cdef class Ledger:
     cdef bint explicit, flipped
 
     def __init__(
-        self, terms, hidden, flipped, rate, atol, rtol, explicit, key, replicates, quantile, first, most, piece
+        self, terms, hidden, flipped, rate, atol, rtol, explicit, key, replicates, quantile, first, most,
+        piece,
     ):
         count = len(terms)
         self.terms, self.hidden, self.flipped, self.rate = terms, hidden, flipped, rate

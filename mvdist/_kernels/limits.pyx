@@ -144,8 +144,8 @@ def standardise(
             if count[row] == UNDEFINED:
                 continue
             if leader is None or merge(
-                m, lower, upper, &centre[row, 0], &sd[k, 0], <double*>NULL if shift is None else <double*>&shift[k, 0],
-                &leader[k, 0], &sign[k, 0],
+                m, lower, upper, &centre[row, 0], &sd[k, 0],
+                <double*>NULL if shift is None else <double*>&shift[k, 0], &leader[k, 0], &sign[k, 0],
             ):
                 count[row] = scale_row(m, lower, upper, &limits[2, row, 0], &centre[row, 0], &sd[k, 0], reach)
             else:

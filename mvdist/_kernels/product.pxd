@@ -18,9 +18,9 @@ cdef inline void add_row(real* out, const real* row, const real* points, Py_ssiz
         p = points + j * BLOCK
         for lane in range(BLOCK):
             out[lane] = (
-                out[lane] + a * p[lane] + b * p[BLOCK + lane] + c * p[2 * BLOCK + lane] + d * p[3 * BLOCK + lane]
-                + e * p[4 * BLOCK + lane] + f * p[5 * BLOCK + lane] + g * p[6 * BLOCK + lane]
-                + h * p[7 * BLOCK + lane]
+                out[lane] + a * p[lane] + b * p[BLOCK + lane] + c * p[2 * BLOCK + lane]
+                + d * p[3 * BLOCK + lane] + e * p[4 * BLOCK + lane] + f * p[5 * BLOCK + lane]
+                + g * p[6 * BLOCK + lane] + h * p[7 * BLOCK + lane]
             )
         j += 8
     while j + 2 <= count:
@@ -43,7 +43,9 @@ cdef inline void multiply_tile(
         out[i] = 0
     while start < count:
         for i in range(rows):
-            add_row(out + i * BLOCK, matrix + i * stride + start, points + start * BLOCK, min(TILE, count - start))
+            add_row(
+                out + i * BLOCK, matrix + i * stride + start, points + start * BLOCK, min(TILE, count - start)
+            )
         start += TILE
 
 

@@ -167,7 +167,8 @@ def _forced_quadrature(slabs: Slabs, options: Options) -> Estimates:
     estimates = _in_turn(slabs, options, _structured, _quadrature)
     if estimates is None or np.isnan(estimates.log_value).any():
         faces = f"these {slabs.faces.count} faces of rank {slabs.faces.rank}"
-        reason = f"it found no way to integrate {faces} within the budget; it needs exact structure, or at most five independent faces"
+        reason = f"it found no way to integrate {faces} within the budget"
+        reason += "; it needs exact structure, or at most five independent faces"
         _refuse(
             options, reason, ("lattice",) if orthoscheme.unfit(slabs, options) else ("lattice", "orthoscheme")
         )

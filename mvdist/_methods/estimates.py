@@ -83,7 +83,8 @@ class Estimates:
         return met
 
     def method_names(self) -> NDArray[np.str_]:
-        return np.array(METHODS)[self.table[_METHOD].astype(np.intp)]
+        names: NDArray[np.str_] = np.array(METHODS)[self.table[_METHOD].astype(np.intp)]
+        return names
 
     def result(self, batch: tuple[int, ...], options: Options) -> Result:
         converged = self.converged(options)

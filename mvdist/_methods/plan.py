@@ -39,7 +39,7 @@ class Plan(NamedTuple):
         return self.summary[:, 2]
 
     def take(self, rows: Indices) -> "Plan":
-        return self if len(rows) == len(self.ends) else Plan(*(field[rows] for field in self))
+        return self if len(rows) == len(self.ends) else Plan._make(field[rows] for field in self)
 
 
 def by_cholesky(slabs: Slabs, s: Floats | None = None, weights: Floats | None = None) -> Plan:

@@ -77,8 +77,9 @@ class Run:
         self.replicates, most = run_size(sampler, options)
         first, piece = most if options.fixed else min(BLOCK, most), _power_below(PIECE_WORK / sampler.cost)
         self.ledger = Ledger(
-            sampler.terms, sampler.hidden, sampler.flipped, sampler.rate, options.atol, options.rtol, options.explicit,
-            options.key, self.replicates, _quantile(self.replicates), first, most, max(piece, BLOCK),
+            sampler.terms, sampler.hidden, sampler.flipped, sampler.rate, options.atol, options.rtol,
+            options.explicit, options.key, self.replicates, _quantile(self.replicates), first, most,
+            max(piece, BLOCK),
         )  # fmt: skip
         self.ledger.table[-1] = METHODS.index(sampler.method)
         self.estimates = Estimates(self.ledger.table)
@@ -108,7 +109,7 @@ class Run:
 
     @property
     def unfinished(self) -> Mask:
-        return self.ledger.active != 0
+        return self.ledger.active.astype(bool)
 
     def step_only(self, rows: Mask) -> None:
         waiting = self.unfinished & ~rows

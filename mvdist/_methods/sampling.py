@@ -64,7 +64,7 @@ def _inside(slabs: Slabs, sides: union.Sides, options: Options) -> Estimates:
     tail = in_tail(slabs, plan)
     flat: list[int] = []
     for rows, separated, lost in first_choices(slabs, plan, tail, options):
-        doubtful = np.flatnonzero(lost) if slabs.faces.rank < slabs.faces.count else ()
+        doubtful = np.flatnonzero(lost).tolist() if slabs.faces.rank < slabs.faces.count else ()
         empty = [k for k in doubtful if is_flat(slabs, rows[k])]
         flat += [rows[k] for k in empty]
         race.enter(rows, separated.sampler, empty)

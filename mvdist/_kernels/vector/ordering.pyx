@@ -142,7 +142,8 @@ cdef void residuals(
         face = state.order[first + i]
         for j in range(size):
             out[i * BLOCK + j] = (
-                matrix[face * state.m + names[j]] / (sd[face] * sd[names[j]]) - (out[i * BLOCK + j] if start else 0)
+                matrix[face * state.m + names[j]] / (sd[face] * sd[names[j]])
+                - (out[i * BLOCK + j] if start else 0)
             )
 
 
@@ -164,8 +165,8 @@ cdef int by_cholesky(State* state, const double* matrix, const double* sd, doubl
             for k in range(start):
                 lanes[k * BLOCK + j] = state.factor[(start + j) * m + k]
         for first in range((size + TILE - 1) // TILE):
-            i = first * TILE
-            residuals(state, panel + i * BLOCK, matrix, sd, names, start, size, start + i, min(TILE, size - i), lanes)
+            i, j = first * TILE, min(TILE, size - first * TILE)
+            residuals(state, panel + i * BLOCK, matrix, sd, names, start, size, start + i, j, lanes)
         # Row k of `panel` ends up as column k of the factor, indexed by each face's first place.
         for k in range(size):
             best = tightest(state, start + k, start + size) - start
@@ -203,7 +204,9 @@ cdef int by_cholesky(State* state, const double* matrix, const double* sd, doubl
     return 0
 
 
-cdef inline void absorb(State* state, Py_ssize_t i, Py_ssize_t k, double entry, double expected) noexcept nogil:
+cdef inline void absorb(
+    State* state, Py_ssize_t i, Py_ssize_t k, double entry, double expected
+) noexcept nogil:
     state.factor[i * state.r + k] = entry
     state.variance[i] -= entry * entry
     state.mean[i] += entry * expected
@@ -288,7 +291,8 @@ def plan(
             for i in range(m):
                 order[row, i], state.mean[i], state.variance[i] = i, 0, 1
                 bounds[row, i, LOWER], bounds[row, i, UPPER] = lower[row, i], upper[row, i]
-                bounds[row, i, SHIFT], bounds[row, i, WIDTH] = 0 if shift is None else shift[row, i], width[row, i]
+                bounds[row, i, SHIFT] = 0 if shift is None else shift[row, i]
+                bounds[row, i, WIDTH] = width[row, i]
                 for j in range(0 if dense else r):
                     factor[row, i, j] = source[which[row], i, j]
             if dense:

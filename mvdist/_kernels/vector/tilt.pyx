@@ -109,11 +109,14 @@ cdef int solve(Saddle* p, double s) except -1 nogil:
         for i in range(p.m):
             bounds = p.bounds + 4 * i
             p.mean[i], gap = truncated_moments(
-                bounds[LOWER] * s - bounds[SHIFT], bounds[UPPER] * s - bounds[SHIFT], bounds[WIDTH] * s, p.eta[i]
+                bounds[LOWER] * s - bounds[SHIFT], bounds[UPPER] * s - bounds[SHIFT], bounds[WIDTH] * s,
+                p.eta[i],
             )
             p.pull[i] = p.mean[i] - p.eta[i]
             # A hairline's own stiffness would turn rounding into force.
-            p.variance[i] = smaller(larger(gap, 1e-8) if fabs(p.pull[i]) * bounds[WIDTH] * s < 1 else gap, 1.0)
+            p.variance[i] = smaller(
+                larger(gap, 1e-8) if fabs(p.pull[i]) * bounds[WIDTH] * s < 1 else gap, 1.0
+            )
         move_point(p)
         worst = 0
         for k in range(p.r):
@@ -171,7 +174,9 @@ cdef int solve_with_scale(Saddle* p, double* tilt, double df) except -1 nogil:
     return True
 
 
-def likely_scales(const double[:, ::1] lower, const double[:, ::1] upper, const double[:, ::1] shift, double df):
+def likely_scales(
+    const double[:, ::1] lower, const double[:, ::1] upper, const double[:, ::1] shift, double df
+):
     """A first guess at log S for each problem: what its hardest face alone would call for."""
     cdef Py_ssize_t row, i
     cdef double moved, guess

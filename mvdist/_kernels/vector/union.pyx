@@ -114,16 +114,16 @@ cdef inline void compete(
 ) noexcept nogil:
     # Push the start of side `own`'s half-line past the point where it overtakes each side of face `rival`.
     cdef double tie = 1e-13 if 2 * rival < own else -1e-13  # of two equal sides, the first wins
-    cdef double up = 1 / larger(1 - cosine, 1e-16), down = 1 / larger(1 + cosine, 1e-16), x, ahead
+    cdef double up = 1 / larger(1 - cosine, 1e-16), down = 1 / larger(1 + cosine, 1e-16), x, ahead, s
     cdef double upper = INFINITY if own == 2 * rival else side[2 * rival * FIELDS + LIMIT]
     cdef double lower = INFINITY if own == 2 * rival + 1 else side[(2 * rival + 1) * FIELDS + LIMIT]
     cdef double shift = side[2 * rival * FIELDS + SHIFT]
     cdef int lane
     for lane in range(BLOCK):
-        x, ahead = height[lane] + shift, line[OVERSHOOT + lane] - tie
+        x, ahead, s = height[lane] + shift, line[OVERSHOOT + lane] - tie, line[SCALE + lane]
         line[START + lane] = larger(
             line[START + lane],
-            larger((x - ahead - upper * line[SCALE + lane]) * up, (-x - ahead - lower * line[SCALE + lane]) * down),
+            larger((x - ahead - upper * s) * up, (-x - ahead - lower * s) * down),
         )
 
 
@@ -166,7 +166,8 @@ cdef double block_total(const Outside* p, const Job* job, int64_t start) except 
         multiply_tile(p.cosines, p.normals + first * p.r, p.r, rows, p.visited, p.r)
         for i in range(count):
             for j in range(rows):
-                compete(p.lines + i * LINE, p.heights + j * BLOCK, p.side, first + j, chosen[i], p.cosines[j * BLOCK + i])
+                t = p.cosines[j * BLOCK + i]
+                compete(p.lines + i * LINE, p.heights + j * BLOCK, p.side, first + j, chosen[i], t)
         first += TILE
         if first % 2048 == 0:
             with gil:
@@ -210,7 +211,8 @@ def sums(
     with nogil:
         for j in range(jobs.shape[0]):
             job = <const Job*>&jobs[j, 0]
-            p.normals, p.side, p.log_scale = &normals[which[job.row], 0, 0], &side[job.row, 0, 0], log_scale[job.row]
+            p.normals, p.side = &normals[which[job.row], 0, 0], &side[job.row, 0, 0]
+            p.log_scale = log_scale[job.row]
             start = job.start
             while start < job.stop:
                 out[j] += block_total(&p, job, start)

@@ -1,0 +1,105 @@
+"""The package as a whole: its names, its imports and its builds."""
+
+import ast
+import importlib
+import os
+import pkgutil
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import mvdist
+from mvdist._kernels import vector
+
+PACKAGE, TESTS = Path(mvdist.__file__).parent, Path(__file__).parents[1]
+SOURCE = TESTS.parent / "mvdist"
+PUBLIC = {
+    "mvdist": "AccuracyWarning Box Ellipsoid Gradient Polytope Result genchi2 mvnormal mvt ncf_sphere "
+    "ncx2_sphere show_config tolerance",
+    "mvdist.compat": "mvndst mvnun",
+    "mvdist.plot": "region tolerance_region",
+    "mvdist.special": "bvn_cdf bvt_cdf log_bvn_cdf tvn_cdf",
+    "mvdist.tolerance": "confidence confidence_bounds content factor region sample_size",
+}
+# A module may import from its own layer and those before it.
+LAYERS = [
+    {"_arrays", "_kernels"},
+    {"_options", "_result", "_forms"},
+    {"_regions", "_methods"},
+    {"_config", "_shortfall", "_engine", "_gradient", "_inverse"},
+    {"_distributions"},
+    {"_tolerance", "tolerance", "special", "compat"},
+    {"plot", "_cli", "__main__", "__init__"},
+]
+
+
+def python(code, *, safe=True, cwd=None, **environment):
+    command = [sys.executable, *["-P"] * safe, "-c", code]
+    return subprocess.run(command, capture_output=True, text=True, cwd=cwd, env=os.environ | environment)
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_public_names(name):
+    assert sorted(set(importlib.import_module(name).__all__) - {"__version__"}) == PUBLIC[name].split()
+
+
+def test_public_modules():
+    found = {
+        module.name for module in pkgutil.iter_modules([str(PACKAGE)]) if not module.name.startswith("_")
+    }
+    assert {f"mvdist.{name}" for name in found} == set(PUBLIC) - {"mvdist"}
+
+
+def test_imports_point_one_way():
+    depth = {name: level for level, layer in enumerate(LAYERS) for name in layer}
+    for path in PACKAGE.rglob("*.py"):
+        own = path.relative_to(PACKAGE).with_suffix("").parts[0]
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "mvdist":
+                for target in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
+                    assert depth.get(target, depth["__init__"]) <= depth[own], f"{path} imports {target}"
+
+
+def test_import_is_light():
+    loaded = set(python("import sys, mvdist; print(*sys.modules)").stdout.split())
+    assert "mvdist.tolerance" in loaded
+    assert not loaded & {"scipy.stats", "matplotlib", "pandas", "tqdm", "dask"}
+
+
+def test_every_compiled_module_ships_a_stub():
+    assert (PACKAGE / "py.typed").exists()
+    sources = list(SOURCE.rglob("*.pyx"))
+    assert sources
+    for source in sources:
+        assert (PACKAGE / source.relative_to(SOURCE).with_suffix(".pyi")).exists(), source
+
+
+def test_an_unbuilt_checkout_says_what_to_do(tmp_path):
+    shutil.copytree(
+        SOURCE, tmp_path / "mvdist", ignore=shutil.ignore_patterns("*.so", "*.pyd", "__pycache__")
+    )
+    message = python("import mvdist", safe=False, cwd=tmp_path).stderr
+    assert "which is not built" in message
+    assert "python -P" in message
+
+
+@pytest.mark.parametrize("isa", vector.USABLE)
+def test_the_cap_selects_a_build(isa):
+    code = "import mvdist; mvdist.show_config(); print(mvdist._kernels.vector.lattice.__file__)"
+    *config, path = python(code, MVDIST_ISA=isa).stdout.splitlines()
+    assert f"instruction set in use: {isa}" in config
+    assert Path(path).parent.name == isa
+
+
+def test_an_unknown_cap_is_refused():
+    assert "must be one of baseline, avx2, avx512" in python("import mvdist", MVDIST_ISA="sse9").stderr
+
+
+@pytest.mark.parametrize("isa", [name for name in vector.USABLE if name != vector.IN_USE])
+def test_the_other_builds(isa):
+    arguments = ["-q", "-m", "builds", "-p", "no:cacheprovider", str(TESTS)]
+    run = python(f"import pytest; raise SystemExit(pytest.main({arguments}))", MVDIST_ISA=isa)
+    assert run.returncode == 0, run.stdout[-5000:]

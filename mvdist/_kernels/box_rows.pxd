@@ -28,7 +28,7 @@ from mvdist._kernels.student cimport student_mass
 
 
 cdef enum:
-    LAST_RESORT = 100000000  # evaluations for up to three faces: ten times the most that a sweep has needed
+    LAST_RESORT = 100000000  # evaluations for up to three faces: five times the most that a sweep has needed
 
 
 cdef struct Request:

@@ -104,3 +104,15 @@ def test_what_it_leaves_to_others():
     assert differentiate(np.eye(2), [0, 0], [1, 1], 3, np.ones((1, 2))) is None
     estimates, *_ = differentiate(np.eye(2), [[0, 0], [0, 0]], [[1, 1], [1, 1e-12]])
     assert (estimates.rel_error < inf).tolist() == [True, False]
+
+
+@pytest.mark.builds
+def test_a_row_has_the_same_bits_in_any_batch():
+    rng, corr = np.random.default_rng(2), factor_matrix([0.5, -0.7, 0.6])
+    lower = rng.normal(size=(140, 3))
+    upper, kind = lower + rng.exponential(2, lower.shape), rng.integers(3, size=lower.shape)
+    lower[kind == 0], upper[kind == 1] = -inf, inf
+    whole = differentiate(corr, lower, upper)
+    for row in range(0, 140, 9):
+        for part, alone in zip(whole[1:], differentiate(corr, lower[row], upper[row])[1:], strict=True):
+            np.testing.assert_array_equal(alone[0], part[row])

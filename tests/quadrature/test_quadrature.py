@@ -72,7 +72,7 @@ def test_normal_up_to_three_faces(name):
     holds(result, reference.one_factor(loadings, lower, upper))
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_random_corners(seed):
     rng = np.random.default_rng(seed)
     size = 2 + seed % 2

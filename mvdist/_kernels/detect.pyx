@@ -92,6 +92,17 @@ cdef bint follows(
     return True
 
 
+cdef bint is_definite(const double* band, Py_ssize_t m) noexcept nogil:
+    """Whether the recursion can take this tridiagonal matrix. A singular one may still have blocks."""
+    cdef double variance = 1
+    cdef Py_ssize_t i
+    for i in range(m - 1):
+        variance = 1 - band[i] * band[i] / variance
+        if variance < 1e-13:
+            return False
+    return True
+
+
 cdef Py_ssize_t partner(const double* corr, Py_ssize_t m, Py_ssize_t i, Py_ssize_t skipped) noexcept nogil:
     """The variable most correlated with i, or -1 if there is none."""
     cdef Py_ssize_t j, best = -1
@@ -159,7 +170,7 @@ cdef Kind kind_of(
         walk(corr, m, order, values, work)
         if markov and follows(corr, m, order, values, True):
             return MARKOV
-        if band and follows(corr, m, order, values, False):
+        if band and (band_only or is_definite(values, m)) and follows(corr, m, order, values, False):
             return TRIDIAGONAL
     if band_only:
         return NONE

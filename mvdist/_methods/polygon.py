@@ -63,4 +63,10 @@ def _normal(normals: Floats, order: Indices, slabs: Slabs, complement: bool, tol
     found = Logs(*np.hstack(parts))
     if complement:
         return mixture.mend_large_complements(found, partial(_normal, normals, order), slabs, tolerance)
+    if found.log_value.min() < -100:
+        # An apex much further out than the faces is where nearly parallel ones meet, and rounding moves it.
+        depth = np.where((-np.inf < found.log_value) & (found.log_value < -100), -found.log_value, 0)
+        furthest = np.maximum(slabs.lower, -slabs.upper).max(axis=1)
+        leverage = np.sqrt(2 * depth) / np.maximum(furthest, 1e-300)
+        found.rel_error[:] += 4.5e-16 * depth * np.where(furthest > 0, np.minimum(leverage, 1e3), 1)
     return found

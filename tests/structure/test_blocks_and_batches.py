@@ -6,6 +6,7 @@ from scipy import linalg, special
 from structure import kit
 from structure.kit import assert_right, slabs_of, solve
 
+from mvdist import mvnormal
 from mvdist._methods import orthoscheme, structured
 from reference import structure as truth
 
@@ -127,3 +128,11 @@ def test_an_empty_block_empties_the_region(df):
     faces = kit.faces_of(linalg.block_diag(np.column_stack([np.cos(angles), np.sin(angles)]), 1))
     found = solve(slabs_of(faces, -np.inf, -1, df))
     assert (found.log_value[0], found.error[0]) == (-np.inf, 0)
+
+
+def test_a_singular_band_is_still_split_into_blocks():
+    rows = [[1, 0, 0, 0], [0, 1, 0, 0], [-1, -1, 0, 0], [0, 0, 1, 0], [0, 0, 1, 1]]
+    law = mvnormal(cov=np.eye(4))
+    assert law.prob_polytope(rows, [-1, -1, -1, 0, 0]) == 0
+    triangle = truth.polygon(np.array(rows)[:3, :2], [1, 1, 1])
+    assert law.prob_polytope(rows, [1, 1, 1, 0, 0]) == pytest.approx(math.exp(triangle) * 3 / 8, rel=1e-10)

@@ -24,7 +24,7 @@ cdef double FIRST_CAUTION = 1.25  # the first round has nothing to be compared w
 
 
 cdef class Ledger:
-    cdef readonly object table, points, active, forecast
+    cdef readonly object table, active, forecast
     cdef double[:, ::1] out, totals
     cdef const double[:, ::1] terms
     cdef const double[:, :, ::1] hidden
@@ -46,7 +46,7 @@ cdef class Ledger:
         self.atol, self.rtol, self.explicit = atol, rtol, explicit
         self.key, self.quantile, self.most, self.piece = key, quantile, most, piece
         self.out = self.table = np.zeros((7, count))
-        self.done = self.points = np.zeros(count, np.int64)
+        self.done = np.zeros(count, np.int64)
         self.going = self.active = np.ones(count, np.uint8)
         self.needed = self.forecast = np.zeros(count)
         self.earlier = np.zeros(count)
@@ -83,29 +83,11 @@ cdef class Ledger:
                     for replicate in range(replicates):
                         start = marks[stage]
                         while start < marks[stage + 1]:
-                            self.write(&job[count, 0], row, replicate, start, marks[stage + 1])
+                            job[count, 0], job[count, 1] = row, <int64_t>scramble(self.key, replicate)
+                            job[count, 2], job[count, 3] = start, min(start + self.piece, marks[stage + 1])
                             start += self.piece
                             count += 1
         return result
-
-    def replay(self):
-        """Jobs for all the points so far, with the replicates of each piece side by side."""
-        cdef Py_ssize_t row, replicate, count = 0, replicates = self.totals.shape[1]
-        cdef int64_t start
-        result = np.empty((int(np.sum(-(-self.points // self.piece))) * replicates, 4), np.int64)
-        cdef int64_t[:, ::1] job = result
-        for row in range(self.done.shape[0]):
-            for start in range(self.pieces(0, self.done[row])):
-                for replicate in range(replicates):
-                    self.write(&job[count, 0], row, replicate, start * self.piece, self.done[row])
-                    count += 1
-        return result
-
-    cdef inline void write(
-        self, int64_t* job, Py_ssize_t row, Py_ssize_t replicate, int64_t start, int64_t stop
-    ) noexcept nogil:
-        job[0], job[1] = row, <int64_t>scramble(self.key, replicate)
-        job[2], job[3] = start, min(start + self.piece, stop)
 
     def record(self, const double[::1] sums):
         """Take the sum for each job, and plan the next round. Returns whether there is one."""

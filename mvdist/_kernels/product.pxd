@@ -34,19 +34,52 @@ cdef inline void add_row(real* out, const real* row, const real* points, Py_ssiz
             out[lane] += a * p[lane]
 
 
-cdef inline void multiply_tile(
-    real* out, const real* matrix, Py_ssize_t stride, Py_ssize_t rows, const real* points, Py_ssize_t count
+cdef inline void add_square(
+    real* out, const real* matrix, Py_ssize_t down, Py_ssize_t across, const real* points
 ) noexcept nogil:
-    # out[:rows] = matrix[:rows, :count] @ points, for at most TILE rows, `stride` apart.
-    cdef Py_ssize_t i, start = 0
+    # out[:4] += matrix[:4, :4] @ points. Sixteen products for eight loads keep the multipliers busy.
+    cdef real[16] a
+    cdef real p, q, r, s
+    cdef int lane, i
+    for i in range(16):
+        a[i] = matrix[(i >> 2) * down + (i & 3) * across]
+    for lane in range(BLOCK):
+        p, q, r, s = points[lane], points[BLOCK + lane], points[2 * BLOCK + lane], points[3 * BLOCK + lane]
+        for i in range(4):
+            out[i * BLOCK + lane] = (
+                out[i * BLOCK + lane] + a[4 * i] * p + a[4 * i + 1] * q + a[4 * i + 2] * r + a[4 * i + 3] * s
+            )
+
+
+cdef inline void multiply_strided(
+    real* out, const real* matrix, Py_ssize_t down, Py_ssize_t across, Py_ssize_t rows, const real* points,
+    Py_ssize_t count,
+) noexcept nogil:
+    # out[:rows] = matrix[:rows, :count] @ points for at most TILE rows. Entry (i, j) is at i down + j across.
+    cdef real[TILE] spare
+    cdef Py_ssize_t i, j, first, stop, start = 0
     for i in range(rows * BLOCK):
         out[i] = 0
     while start < count:
+        stop = min(start + TILE, count)
+        for i in range(rows >> 2):
+            for j in range(start >> 2, stop >> 2):
+                add_square(
+                    out + 4 * i * BLOCK, matrix + 4 * (i * down + j * across), down, across,
+                    points + 4 * j * BLOCK,
+                )
         for i in range(rows):
-            add_row(
-                out + i * BLOCK, matrix + i * stride + start, points + start * BLOCK, min(TILE, count - start)
-            )
-        start += TILE
+            first = stop & -4 if i < rows & -4 else start
+            for j in range(first, stop):
+                spare[j - first] = matrix[i * down + j * across]
+            add_row(out + i * BLOCK, &spare[0], points + first * BLOCK, stop - first)
+        start = stop
+
+
+cdef inline void multiply_tile(
+    real* out, const real* matrix, Py_ssize_t stride, Py_ssize_t rows, const real* points, Py_ssize_t count
+) noexcept nogil:
+    multiply_strided(out, matrix, stride, 1, rows, points, count)
 
 
 cdef inline double dot(const double* a, const double* b, Py_ssize_t count) noexcept nogil:

@@ -84,12 +84,16 @@ class Run:
         self.ledger.table[-1] = METHODS.index(sampler.method)
         self.estimates = Estimates(self.ledger.table)
 
+    def cost(self, jobs: Jobs) -> float:
+        _, _, starts, stops = np.add.reduce(jobs).tolist()
+        return self.sampler.cost * max(float(stops - starts), BLOCK * len(jobs))
+
     def step(self) -> bool:
         """One round for every unfinished row. Returns whether any is still unfinished."""
         jobs, options = self.ledger.jobs(), self.options
         if not len(jobs):
             return False
-        cost = self.sampler.cost * (BLOCK * len(jobs) + float((jobs[:, 3] - jobs[:, 2]).sum()))
+        cost = self.cost(jobs)
         count = workers.task_count(options, cost)
         if count == 1 and not options.progress and not workers.is_remote(options):
             poll()

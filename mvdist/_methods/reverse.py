@@ -16,6 +16,7 @@ from mvdist._methods.plan import Plan, arrange
 from mvdist._options import Options
 
 _REVERSE_COST = 3  # of a point with its derivatives, in points without
+_TASK_NUMBERS = 2**21  # the most derivatives that one task should return
 
 
 def gradient(slabs: Slabs, options: Options) -> tuple[Estimates, Slopes]:
@@ -23,8 +24,7 @@ def gradient(slabs: Slabs, options: Options) -> tuple[Estimates, Slopes]:
     estimates, slopes, plan = Estimates.unsolved("lattice", count), Slopes.zeros(count, faces), arrange(slabs)
     for rows, separated, _ in sampling.first_choices(slabs, plan, sampling.in_tail(slabs, plan), options):
         run = replicates.Run(separated.sampler, options)
-        part = run.finish()
-        by_plan = _reverse_pass(separated, run)
+        by_plan, part = _finish(run, separated), run.estimates
         if options.complement:
             by_plan *= -np.expm1(-part.log_value)[:, None, None]
         estimates.put(rows, part)
@@ -32,22 +32,20 @@ def gradient(slabs: Slabs, options: Options) -> tuple[Estimates, Slopes]:
     return estimates, slopes
 
 
-def _reverse_pass(separated: Separated, run: replicates.Run) -> Floats:
-    """The kernel's table of derivatives over the points that `run` used, divided by their sum."""
-    options, size = run.options, run.replicates
-    pieces = run.ledger.replay().reshape(-1, size, 4)
-    cost = _REVERSE_COST * separated.sampler.cost * size * float((pieces[:, 0, 3] - pieces[:, 0, 2]).sum())
-    count, faces, _ = separated.plan.factor.shape
-    least = max(workers.task_count(options, cost), len(pieces) * faces**2 // 2**21)
-    parts = np.array_split(pieces, min(least, len(pieces)))
-    tasks = [(part.reshape(-1, 4), size) for part in parts]
+def _finish(run: replicates.Run, separated: Separated) -> Floats:
+    """Take the run to its end. Returns the kernel's derivatives over all its points, divided by their sum."""
+    options, size, (count, faces, _) = run.options, run.replicates, separated.plan.factor.shape
     totals, table = np.zeros(count), np.zeros((count, faces, faces + 4))
-    for part, (sums, slopes) in zip(
-        parts, workers.stream(separated.integrand.slopes, tasks, options, cost), strict=True
-    ):
-        rows = part[:, 0, 0]
-        np.add.at(totals, rows.repeat(size), sums)
-        np.add.at(table, rows, slopes)
+    while len(jobs := run.ledger.jobs()):
+        groups, cost, found = jobs.reshape(-1, size, 4), _REVERSE_COST * run.cost(jobs), []  # one row in each
+        least = max(workers.task_count(options, cost), len(groups) * faces**2 // _TASK_NUMBERS)
+        tasks = [(part.reshape(-1, 4), size) for part in np.array_split(groups, min(least, len(groups)))]
+        results = workers.stream(separated.integrand.slopes, tasks, options, cost)
+        for (part, _), (sums, slopes) in zip(tasks, results, strict=True):
+            np.add.at(totals, part[:, 0], sums)
+            np.add.at(table, part[::size, 0], slopes)
+            found.append(sums)
+        run.ledger.record(np.concatenate(found))
     table /= totals[:, None, None]
     return table
 

@@ -16,7 +16,7 @@ from libc.stdint cimport int64_t, uint32_t, uint64_t
 from ..conditional cimport DRAW_HIGH, DRAW_LOW, MASS_BOTH, MASS_HIGH, MASS_LOW, TAPE, plain_step, tilted_step
 from ..lanes cimport BLOCK, exp_lane, larger, real, smaller
 from ..points cimport Job, block_indices, block_sum, plain_block, tent_block
-from ..product cimport TILE, add_row, multiply_tile
+from ..product cimport TILE, add_row, multiply_strided, multiply_tile
 from ..scale cimport log_scale_fall, scale_block, spread_block
 
 from mvdist._kernels.interrupt import poll
@@ -34,6 +34,9 @@ cdef enum:
     SCALE = BLOCK
     SUMS = 2 * BLOCK
     DRAWS = (2 + TILE) * BLOCK
+
+cdef enum:
+    FEW = 48  # variables, up to which the reverse pass takes its dot products one by one
 
 
 cdef struct Plan:
@@ -172,28 +175,56 @@ cdef inline real block_dot(const real* a, const real* b) noexcept nogil:
     return (partial[0] + partial[1]) + (partial[2] + partial[3])
 
 
+cdef void add_outer(double* out, real* work, real* pulls, Py_ssize_t rank) noexcept nogil:
+    # out_kj += pulls_k · y_j for j < k, as a product whose lanes are the j.
+    cdef real* turned = pulls + rank * BLOCK
+    cdef Py_ssize_t i, j, first, rows, start = 0
+    cdef int lane
+    while start < rank:
+        for j in range(min(BLOCK, rank - start)):
+            for lane in range(BLOCK):
+                turned[lane * BLOCK + j] = work[DRAWS + (start + j) * BLOCK + lane]
+        first = start
+        while first < rank:
+            rows = min(TILE, rank - first)
+            multiply_tile(work + SUMS, pulls + first * BLOCK, BLOCK, rows, turned, BLOCK)
+            for i in range(rows):
+                for j in range(min(BLOCK, first + i - start)):
+                    out[(first + i) * (rank + 4) + start + j] += work[SUMS + i * BLOCK + j]
+            first += TILE
+        start += BLOCK
+
+
 cdef void backward(
     double* slopes, real* work, const real* tape, real* pulls, const real* factor, const Plan* plan
 ) noexcept nogil:
     # Adds the derivatives of the block's sum to `slopes`, whose row k holds those by lower_k, by upper_k,
     # by both at once, by -shift_k and by -factor_kj. Every variable has exactly one face.
-    cdef real[BLOCK] by_draw, by_low, by_high
+    cdef real[BLOCK] by_low, by_high
+    cdef real[TILE] column
+    cdef real* by_draw
     cdef real* weight = work + WEIGHT
-    cdef real* column = pulls + plan.rank * BLOCK
     cdef real* both
     cdef const real* step
     cdef double* out
     cdef real tilt
-    cdef Py_ssize_t j, k, rank = plan.rank
+    cdef Py_ssize_t j, k, first = 0, stop = 0, rank = plan.rank
     cdef int lane
     for k in range(rank - 1, -1, -1):
         step, both, out = tape + k * TAPE, pulls + k * BLOCK, slopes + k * (rank + 4)
         tilt = <real>plan.tilt[MEANS + k] if plan.tilt != NULL and k + 1 < rank else <real>0
+        if k + 1 == rank or k < first:
+            first, stop = k - k % TILE, k + 1
+            multiply_strided(
+                work + SUMS, factor + min(stop, rank - 1) * rank + first, 1, rank, stop - first,
+                pulls + stop * BLOCK, rank - stop,
+            )
+        by_draw = work + SUMS + (k - first) * BLOCK  # it becomes minus the derivative by y_k
         for lane in range(BLOCK):
-            by_draw[lane] = tilt * weight[lane]
-        for j in range(k + 1, rank):
-            column[j] = factor[j * rank + k]
-        add_row(&by_draw[0], column + k + 1, both + BLOCK, rank - k - 1)  # now minus the derivative by y_k
+            by_draw[lane] += tilt * weight[lane]
+        for j in range(k + 1, stop):
+            column[j - k - 1] = factor[j * rank + k]
+        add_row(by_draw, &column[0], both + BLOCK, stop - k - 1)
         for lane in range(BLOCK):
             by_low[lane] = weight[lane] * step[MASS_LOW + lane] - by_draw[lane] * step[DRAW_LOW + lane]
             by_high[lane] = weight[lane] * step[MASS_HIGH + lane] - by_draw[lane] * step[DRAW_HIGH + lane]
@@ -204,8 +235,10 @@ cdef void backward(
         out[1] += block_dot(&by_high[0], work + SCALE)
         out[2] += block_dot(both, work + SCALE)
         out[3] += block_sum(both, BLOCK)
-        for j in range(k):
+        for j in range(k if rank <= FEW else 0):
             out[4 + j] += block_dot(both, work + DRAWS + j * BLOCK)
+    if rank > FEW:
+        add_outer(slopes + 4, work, pulls, rank)
 
 
 cdef class Integrand:
@@ -271,7 +304,7 @@ cdef class Integrand:
         cdef Py_ssize_t j, rank = self.common.rank, size = DRAWS + rank * BLOCK
         cdef bint reverse = slopes is not None
         cdef Py_ssize_t run = jobs.shape[0] // slopes.shape[0] if reverse else 1
-        cdef double[::1] memory = np.zeros(size + 8 + reverse * rank * (TAPE + BLOCK + 1))
+        cdef double[::1] memory = np.zeros(size + 8 + reverse * (rank * (TAPE + BLOCK) + BLOCK * BLOCK))
         cdef double* work = &memory[0] + (-(<size_t>&memory[0]) % 64) // 8  # on a cache line
         cdef double* target = NULL
         cdef const Job* job

@@ -1,14 +1,21 @@
 """Turning what callers pass into checked arrays."""
 
 import math
-from typing import Any, NoReturn
+from collections.abc import Callable
+from typing import Any, Generic, NoReturn, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from mvdist._kernels import small
+
+T = TypeVar("T")
+
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
+
+_DOUBLE = np.dtype(np.float64)
 
 MAX_DIMENSION = 25_000  # a dense matrix and its factor then take 10 GB
 
@@ -23,9 +30,23 @@ class Frozen:
         raise AttributeError(f"{type(self).__name__} is immutable; {name!r} cannot be deleted")
 
 
+class lazy(Generic[T]):
+    """`functools.cached_property` without Python 3.11's lock, which all instances share."""
+
+    def __init__(self, make: Callable[[Any], T]) -> None:
+        self.make, self.__doc__ = make, make.__doc__
+
+    def __get__(self, owner: Any, kind: type | None = None) -> T:
+        # Of two threads that get here at once, both keep the first one's value.
+        value: T = self if owner is None else owner.__dict__.setdefault(self.make.__name__, self.make(owner))
+        return value
+
+
 def view_floats(name: str, value: object) -> Floats:
     """`value` as float64. It may be the caller's own array, so it must be neither written nor kept."""
-    if isinstance(value, np.ma.MaskedArray):
+    if type(value) is np.ndarray and value.dtype is _DOUBLE:
+        return value
+    if isinstance(value, np.ndarray) and hasattr(value, "mask"):
         value = np.ma.filled(value.astype(float), np.nan)
     try:
         array = np.asarray(value)
@@ -44,7 +65,7 @@ def view_floats(name: str, value: object) -> Floats:
 
 def as_floats(name: str, value: object) -> Floats:
     """A read-only, contiguous float64 copy."""
-    return read_only(np.array(view_floats(name, value), order="C"))
+    return read_only(view_floats(name, value).copy())
 
 
 def as_finite(name: str, value: object) -> Floats:
@@ -61,14 +82,13 @@ def as_number(name: str, value: object) -> float:
 
 
 def read_only(array: Floats) -> Floats:
-    array.flags.writeable = False
+    array.setflags(write=False)
     return array
 
 
 def require_finite(name: str, array: Floats) -> None:
-    finite = np.isfinite(array)
-    if not finite.all():
-        index = first(~finite)
+    if not small.all_finite(array):
+        index = first(~np.isfinite(array))
         raise ValueError(f"{name} must be finite; found {array[index]}{located(index)}")
 
 
@@ -88,9 +108,11 @@ def require_dimension(name: str, dim: int) -> None:
 
 def broadcast(**shapes: tuple[int, ...]) -> tuple[int, ...]:
     """The common batch shape of the named arguments."""
+    if not any(shapes.values()):
+        return ()
     distinct = {shape for shape in shapes.values() if shape}
-    if len(distinct) <= 1:
-        return distinct.pop() if distinct else ()
+    if len(distinct) == 1:
+        return distinct.pop()
     try:
         return np.broadcast_shapes(*distinct)
     except ValueError:
@@ -111,6 +133,11 @@ def batch_rows(array: NDArray[Any], core: int, batch: tuple[int, ...], rows: ran
     if size == 1:
         return flat.repeat(len(rows), axis=0)
     return flat[np.broadcast_to(np.arange(size).reshape(own), batch).flat[rows.start : rows.stop]]
+
+
+def where(mask: Mask) -> Indices:
+    """`np.flatnonzero` of a vector, at a fifth of the overhead."""
+    return mask.nonzero()[0]
 
 
 def plain(array: NDArray[Any] | np.generic) -> Any:

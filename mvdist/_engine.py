@@ -22,7 +22,7 @@ SLICE_NUMBERS = 2**20  # the numbers that a slice's working arrays may hold, eac
 SLICE_ROWS = 2**14
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Problem:
     """A batch of regions under a batch of laws."""
 
@@ -92,29 +92,32 @@ def solve(
 
 def _solved(problem: Problem, options: Options) -> Iterator[tuple[slice, Estimates]]:
     choose.check_method(problem.faces is None, options)
-    with workers.progress(options):
-        yield from in_slices(solve, problem, options)
+    return in_slices(solve, problem, options)
 
 
 def quietly(problem: Problem, options: Options) -> Estimates:
     """For callers that judge the errors themselves."""
-    estimates = Estimates(np.empty((7, math.prod(problem.batch))))
-    for rows, part in _solved(problem, options):
-        estimates.put(rows, part)
-    return estimates
+    if not problem.batch:
+        choose.check_method(problem.faces is None, options)
+        (first, _), (second, _) = problem.arrays
+        return solve(problem.law.rows((), range(1)), problem.reduce, [first[None], second[None]], options)
+    return Estimates(np.hstack([np.empty((7, 0)), *(part.table for _, part in _solved(problem, options))]))
 
 
 def estimate(problem: Problem, options: Options) -> Result:
-    with np.errstate(all="ignore"):
+    with workers.Call(options):
         estimates = quietly(problem, options)
-        warn_if_poor(estimates, options)
-        return estimates.result(problem.batch, options)
+    warn_if_poor(estimates, options)
+    return estimates.result(problem.batch, options)
 
 
 def probability(problem: Problem, options: Options, log: bool) -> Any:
     """The value or its log alone, without holding the other fields of a large batch."""
+    if not problem.batch:
+        result = estimate(problem, options)
+        return result.log_value if log else result.value
     values, shortfall = np.empty(math.prod(problem.batch)), Shortfall(options)
-    with np.errstate(all="ignore"):
+    with workers.Call(options):
         for rows, part in _solved(problem, options):
             shortfall.add(part)
             values[rows] = part.log_value if log else part.value

@@ -32,7 +32,7 @@ def gradient(problem: Problem, options: Options) -> Gradient:
         )
     count, shortfall = math.prod(batch), Shortfall(options)
     log_value, slopes = np.empty(count), Slopes.zeros(count, dim)
-    with np.errstate(all="ignore"), workers.progress(options):
+    with workers.Call(options):
         for rows, (estimates, part) in in_slices(_solve, problem, options):
             shortfall.add(estimates)
             log_value[rows] = estimates.log_value

@@ -42,7 +42,7 @@ class Family:
 
 def solve(family: Family, p: Floats, options: Options) -> Floats:
     """The answer at which each family holds p, or leaves p outside under `complement`."""
-    with np.errstate(all="ignore"), workers.progress(options):
+    with workers.Call(options):
         search = _Search(family, p, options)
         search.locate()
         search.refine()

@@ -24,6 +24,8 @@ DEFAULT_BUDGET, EXPLICIT_BUDGET = 2e9, 6e10
 
 MAX_POINTS, MAX_REPLICATES = 2**31, 100_000  # a lattice index has 32 bits
 
+_PLAIN = frozenset({bool, int, float, str, type(None)})  # such options parse alike every time
+
 Workers = int | Executor | Callable[..., Any] | None
 
 
@@ -77,6 +79,14 @@ class Options:
 def parse(given: Mapping[str, Any]) -> Options:
     if not given:
         return DEFAULTS
+    fresh = given.get("rng", given.get("random_state", 0)) is None
+    if not fresh and _PLAIN.issuperset(map(type, given.values())):
+        return _remembered(**given)
+    return _build(**_canonical(given))
+
+
+@lru_cache(maxsize=64, typed=True)
+def _remembered(**given: Any) -> Options:
     return _build(**_canonical(given))
 
 
@@ -124,7 +134,7 @@ def _build(
         _count("max_evals", max_evals, math.inf),
         _count("n_points", n_points, MAX_POINTS),
         _count("n_replicates", n_replicates, MAX_REPLICATES),
-        _key(rng),
+        int(generator("rng", rng).integers(2**64, dtype=np.uint64)),
         _workers(workers),
         _flag("progress", progress),
         EXPLICIT_BUDGET if explicit else DEFAULT_BUDGET,
@@ -177,17 +187,6 @@ def generator(name: str, seed: Any) -> np.random.Generator:
     except (TypeError, ValueError) as error:
         needed = "None, a non-negative integer or a numpy.random.Generator"
         raise type(error)(f"{name} must be {needed}; found {seed!r}") from None
-
-
-def _draw_key(rng: Any) -> int:
-    return int(generator("rng", rng).integers(2**64, dtype=np.uint64))
-
-
-_key_of_seed = lru_cache(maxsize=16)(_draw_key)
-
-
-def _key(rng: Any) -> int:
-    return _key_of_seed(rng) if type(rng) is int else _draw_key(rng)
 
 
 DEFAULTS = _build()

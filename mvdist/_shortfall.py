@@ -21,13 +21,15 @@ class Shortfall:
 
     def add(self, estimates: Estimates) -> None:
         self.rows += len(estimates)
-        options, rel_error = self.options, estimates.rel_error
+        options, short = self.options, estimates.short(self.options)
+        if not len(short):
+            return
+        estimates = estimates.take(short)
+        rel_error = estimates.rel_error
         if options.fixed:  # the caller chose the size, so only a value that means nothing is news
             poor = rel_error == np.inf
         elif options.explicit:
-            poor = rel_error > options.rtol
-            if poor.any():
-                poor &= ~estimates.converged(options)
+            poor = rel_error > options.rtol  # which NaN is not
         else:
             poor = (rel_error > POOR_RELATIVE) | (estimates.error > POOR_ABSOLUTE)
         if poor.any():
@@ -63,9 +65,10 @@ class Shortfall:
 
 
 def warn_if_poor(estimates: Estimates, options: Options) -> None:
-    shortfall = Shortfall(options)
-    shortfall.add(estimates)
-    shortfall.warn()
+    if len(estimates.short(options)):
+        shortfall = Shortfall(options)
+        shortfall.add(estimates)
+        shortfall.warn()
 
 
 def warn(message: str) -> None:

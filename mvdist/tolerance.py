@@ -37,7 +37,7 @@ def _parse(method: str, given: Mapping[str, Any]) -> Options:
 
 
 def _solve(method: str, plan: Design, question: Question, options: Options) -> Answer:
-    with np.errstate(all="ignore"), workers.progress(options):
+    with workers.Call(options):
         if method in john.METHODS:
             return john.solve(method, plan, question)
         solve = quadrature.solve if plan.spherical else simulation.solve

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, Unpack
 
 import numpy as np
@@ -15,6 +14,7 @@ from mvdist._arrays import (
     as_finite,
     broadcast,
     first,
+    lazy,
     located,
     plain,
     read_only,
@@ -32,7 +32,7 @@ from mvdist._options import Keywords, generator, parse
 from mvdist._regions.linear import check_last_axis, check_limits
 
 _ONLY = np.zeros((), np.intp)
-_BELOW, _ABOVE = np.array(-np.inf), np.array(np.inf)
+_ORIGIN, _BELOW, _ABOVE = np.array(0.0), np.array(-np.inf), np.array(np.inf)
 
 
 class Elliptical(Probabilities):
@@ -46,16 +46,14 @@ class Elliptical(Probabilities):
         noncentrality: Any = None,
     ) -> tuple[Floats, Floats, Floats | None]:  # fmt: skip
         """Check and store the parameters. Returns the location, matrix and noncentrality to show."""
-        if not isinstance(allow_singular, bool | np.bool_ | int):
+        if not isinstance(allow_singular, (int, np.bool_)):
             raise TypeError(f"allow_singular must be True or False; found {allow_singular!r}")
-        centre = as_finite(names[0], 0.0 if loc is None else loc)
+        centre = _ORIGIN if loc is None else as_finite(names[0], loc)
         delta = None if noncentrality is None else as_finite("noncentrality", noncentrality)
         dim = next((v.shape[-1] for v in (centre, delta) if v is not None and v.ndim), None)
         if dim is not None:
             require_dimension(names[0] if centre.ndim else "noncentrality", dim)
-        if any(
-            base.__name__ == "Covariance" for base in type(matrix).__mro__
-        ):  # without importing scipy.stats
+        if hasattr(matrix, "whiten"):  # a scipy.stats.Covariance, known without importing scipy.stats
             matrix = matrix.covariance
         shape = Shape.check(names[1], matrix, dim)
         dim = shape.dim
@@ -64,7 +62,7 @@ class Elliptical(Probabilities):
             index = first(shape.rank.reshape(shape.batch) < dim)
             found = f"rank {shape.rank.reshape(shape.batch)[index]} of {dim}{located(index)}"
             raise np.linalg.LinAlgError(f"{names[1]} is singular, with {found}; pass allow_singular=True")
-        centre = inner = centre if centre.ndim else read_only(np.full(dim, centre))
+        centre = inner = centre if centre.ndim else read_only(centre.repeat(dim))
         if delta is not None:
             if delta.shape not in ((), (dim,)):
                 raise ValueError(f"noncentrality must be a vector of length {dim}; found shape {delta.shape}")
@@ -113,7 +111,7 @@ class Elliptical(Probabilities):
         """The log of `sf`, accurate after `sf` underflows."""
         return self._above(x, True, options)
 
-    @cached_property
+    @lazy
     def _direct(self) -> Direct | None:
         return choose.short_path(self._law)
 
@@ -144,7 +142,7 @@ class Elliptical(Probabilities):
         check_last_axis(name, points, self.dim, "the distribution's dimension")
         return points
 
-    @cached_property
+    @lazy
     def _density(self) -> Density:
         return Density(self._law)
 
@@ -165,7 +163,7 @@ class Elliptical(Probabilities):
         with np.errstate(all="ignore"):
             return self._density.entropy()[()]
 
-    @cached_property
+    @lazy
     def _generator(self) -> np.random.Generator:
         return np.random.default_rng()
 

@@ -14,6 +14,8 @@ from mvdist._regions.linear import Box, Polytope, check_last_axis
 def box_problem(
     law: Law, lower: Floats, upper: Floats, names: tuple[str, str] = ("lower", "upper")
 ) -> Problem:
+    if not law.batch and lower.shape == upper.shape == law.loc.shape:  # the commonest call needs no checks
+        return Problem(law, reduce_box, ((lower, 1), (upper, 1)), (), len(lower))
     check_last_axis(names[0], lower, law.dim, "the distribution's dimension")
     check_last_axis(names[1], upper, law.dim, "the distribution's dimension")
     batch = broadcast(distribution=law.batch, **{names[0]: lower.shape[:-1], names[1]: upper.shape[:-1]})

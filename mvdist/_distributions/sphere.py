@@ -1,13 +1,13 @@
 """The noncentral chi-square and F laws, as squared lengths of a normal and a t vector."""
 
 import math
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mvdist._arrays import Floats, as_floats, brief, broadcast, plain, require_dimension, view_floats
+from mvdist._arrays import Floats, as_floats, brief, broadcast, lazy, plain, require_dimension, view_floats
 from mvdist._distributions.moments import Terms
 from mvdist._distributions.normal import mvnormal
 from mvdist._distributions.probabilities import Probabilities
@@ -48,7 +48,7 @@ class SphereLaw(ScalarLaw, Probabilities):
             raise ValueError(f"{name} must be one number for the law to have a vector; found {brief(values)}")
         return float(values[0])
 
-    @cached_property
+    @lazy
     def _dim(self) -> int:
         name = next(iter(self._given))
         df = self._single(name)
@@ -57,7 +57,7 @@ class SphereLaw(ScalarLaw, Probabilities):
         require_dimension(f"the vector of {name} coordinates", int(df))
         return int(df)
 
-    @cached_property
+    @lazy
     def vector(self) -> mvnormal | mvt:
         """The law of the vector whose length is taken. The region methods act on it."""
         axis = np.eye(1, self._dim)[0]

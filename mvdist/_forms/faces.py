@@ -1,11 +1,10 @@
 """The geometry of a stack of slab problems: the angles between their faces."""
 
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from mvdist._arrays import Floats, Indices
+from mvdist._arrays import Floats, Indices, lazy
 from mvdist._kernels import matrices
 from mvdist._kernels.interrupt import detached
 
@@ -60,7 +59,7 @@ class Faces:
     def corr(self) -> Floats:
         return self._kept_corr if self.count <= _KEEP_CORRELATIONS else self._make_corr()
 
-    @cached_property
+    @lazy
     def _kept_corr(self) -> Floats:
         return self._make_corr()
 
@@ -72,7 +71,7 @@ class Faces:
         matrices.symmetrise(gram, sd, 1.0)
         return matrices.correlations(gram, sd)
 
-    @cached_property
+    @lazy
     def normals(self) -> Floats:
         if self.given_normals is not None:
             return self.given_normals

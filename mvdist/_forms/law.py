@@ -10,7 +10,7 @@ from mvdist._arrays import Floats, Indices, batch_rows
 from mvdist._forms.shape import Shape
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(slots=True, eq=False)
 class Law:
     loc: Floats  # (..., d)
     shape: Shape  # of Z; it also holds the noncentrality
@@ -20,7 +20,7 @@ class Law:
 
     @property
     def dim(self) -> int:
-        return self.shape.dim
+        return int(self.loc.shape[-1])
 
     @property
     def noncentrality(self) -> Floats | None:
@@ -28,6 +28,8 @@ class Law:
 
     def rows(self, batch: tuple[int, ...], rows: range) -> Self:
         """These rows of the law broadcast to `batch`: loc is (n, d), and which is (n,)."""
+        if not batch:
+            return type(self)(self.loc[None], self.shape, self.which[None], self.df, (1,))
         shape, which = self.shape, batch_rows(self.which, 0, batch, rows)
         if len(shape.matrix) > 1 and len(rows) < math.prod(batch):
             members, which = np.unique(which, return_inverse=True)

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from mvdist._arrays import Floats, Indices
+from mvdist._arrays import MAX_DIMENSION, Floats, Indices
 from mvdist._forms.faces import Faces, factorise
 from mvdist._forms.law import Law
 from mvdist._forms.reduction import Reduction
@@ -20,6 +20,7 @@ from mvdist._kernels import matrices
 from mvdist._kernels.interrupt import detached
 
 _EPSILON = float(np.finfo(float).eps)
+_EVERY = np.arange(MAX_DIMENSION)[None]
 _KNOWN = np.array([np.nan, 0.0, 1.0])  # by the kernel's count of faces, from -2
 
 # Given members (K,) and the faces (K, m) that each keeps, a Geometry yields one Faces for each rank,
@@ -34,14 +35,12 @@ def reduce_box(law: Law, lower: Floats, upper: Floats) -> Reduction[Slabs]:
         return reduce_polytope(law, lower, upper, np.eye(law.dim))
     shift = None if shape.noncentrality is None else shape.noncentrality / shape.sd
     limits = _stacked(lower, upper, law.loc.shape)
-    leader, sign = shape.parallel
+    leader, sign = shape.parallel if shape.singular else (None, None)
     counts = kernel.standardise(limits, law.loc, law.which, shape.sd, shift, leader, sign, law.df == math.inf)
-    if not shape.singular and counts.min() == law.dim:
+    if not shape.singular and min(counts.tolist()) == shape.dim:
         own_shift = None if shift is None else shift[law.which]
         slabs = Slabs(shape.faces, law.which, limits[0], limits[1], limits[2], own_shift, law.df)
-        return Reduction(
-            np.ones(len(counts)), ((np.arange(len(counts)), slabs),), (np.arange(law.dim)[None],)
-        )
+        return Reduction(np.zeros(len(counts)), ((np.arange(len(counts)), slabs),), (_EVERY[:, : shape.dim],))
     return _group(law, limits, counts, shift, lambda members, kept: _coordinate_faces(shape, members, kept))
 
 

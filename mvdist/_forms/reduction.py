@@ -8,7 +8,7 @@ from mvdist._arrays import Floats, Indices
 Form = TypeVar("Form", covariant=True)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Reduction(Generic[Form]):
     known: Floats  # (n,): the region's probability, 0, 1 or NaN, for the rows that are in no part
     parts: tuple[tuple[Indices, Form], ...]  # ascending rows of the batch, and their problems

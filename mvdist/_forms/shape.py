@@ -2,12 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NoReturn, Self
 
 import numpy as np
 
-from mvdist._arrays import Floats, Indices, read_only, require_dimension, require_finite, view_floats
+from mvdist._arrays import Floats, Indices, lazy, read_only, require_dimension, require_finite, view_floats
 from mvdist._forms.faces import Faces, factorise
 from mvdist._kernels import limits, matrices
 
@@ -19,7 +18,7 @@ SLACK, SINGLE_SLACK = 1e-10, 1e-5
 LEAK = 1e-9
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Shape:
     matrix: Floats  # (K, d, d), exactly symmetric
     sd: Floats  # (K, d)
@@ -30,7 +29,7 @@ class Shape:
     @classmethod
     def check(cls, name: str, value: object, dim: int | None) -> Self:
         """From a scalar, a diagonal or a stack of positive semidefinite matrices."""
-        single = getattr(value, "dtype", None) in (np.float32, np.float16)
+        single = getattr(getattr(value, "dtype", None), "char", None) in ("f", "e")
         given = view_floats(name, value)
         if given.ndim > 1 and given.shape[-1] != given.shape[-2]:
             raise ValueError(f"{name} must be square; found shape {given.shape}")
@@ -38,7 +37,7 @@ class Shape:
         require_dimension(name, dim)
         if given.ndim < 2:
             return cls._diagonal(name, given, dim)
-        matrix = np.array(given, order="C").reshape(-1, dim, dim)
+        matrix = given.copy().reshape(-1, dim, dim)
         sd, slack = np.empty(matrix.shape[:2]), SINGLE_SLACK if single else SLACK
         fault = matrices.symmetrise(matrix, sd, slack)
         if fault is not None:
@@ -55,19 +54,15 @@ class Shape:
         rank = np.array([np.count_nonzero(variances)], np.intp)
         return cls(read_only(np.diag(variances)[None]), np.sqrt(variances)[None], rank, ())
 
-    @property
-    def dim(self) -> int:
-        return int(self.matrix.shape[-1])
-
-    @cached_property
-    def singular(self) -> bool:
-        return bool((self.rank < self.dim).any())
+    def __post_init__(self) -> None:
+        self.dim: int = self.matrix.shape[-1]
+        self.singular: bool = min(self.rank.tolist(), default=self.dim) < self.dim
 
     def take(self, members: Indices) -> Self:
         parts = self.matrix[members], self.sd[members], self.rank[members]
         return type(self)(*parts, (len(members),), self.noncentrality)
 
-    @cached_property
+    @lazy
     def root(self) -> Floats:
         """(K, d, r) with matrix = F Fᵀ. Columns past a matrix's rank are zero."""
         unit, rank = factorise(self.matrix, self.sd)
@@ -77,7 +72,7 @@ class Shape:
         unit *= self.sd[..., None]
         return np.ascontiguousarray(unit[..., : max(1, self.rank.max(initial=0))])
 
-    @cached_property
+    @lazy
     def _whitened(self) -> tuple[Floats, Floats | None]:
         root, delta = self.root, self.noncentrality
         if delta is None:
@@ -104,11 +99,11 @@ class Shape:
         """(K, r) with noncentrality = factor @ shift."""
         return self._whitened[1]
 
-    @cached_property
-    def parallel(self) -> tuple[Indices, Floats] | tuple[None, None]:
-        return limits.parallel_coordinates(self.matrix, self.sd) if self.singular else (None, None)
+    @lazy
+    def parallel(self) -> tuple[Indices, Floats]:
+        return limits.parallel_coordinates(self.matrix, self.sd)
 
-    @cached_property
+    @lazy
     def faces(self) -> Faces:
         """The faces of a box that binds every coordinate, if no matrix is singular."""
         return Faces(self.dim, matrix=self.matrix, sd=self.sd)
@@ -138,7 +133,7 @@ def _refuse_entry(name: str, given: Floats, member: int, i: int, j: int) -> NoRe
 def _check_definite(name: str, batch: tuple[int, ...], matrix: Floats, sd: Floats, slack: float) -> Indices:
     """The ranks. A matrix that is indefinite only by single-precision rounding is mended in place."""
     unit, rank = factorise(matrix, sd)
-    if (rank == matrix.shape[-1]).all():
+    if min(rank.tolist(), default=matrix.shape[-1]) == matrix.shape[-1]:
         return rank
     doubtful = np.flatnonzero(rank < matrix.shape[-1])
     missed = _misfit(matrix, sd, unit, doubtful)

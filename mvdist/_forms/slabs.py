@@ -9,7 +9,7 @@ from mvdist._arrays import Floats, Indices
 from mvdist._forms.faces import Faces
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(slots=True, eq=False)
 class Slabs:
     """n problems with m faces each. Z has unit variances, and df S² is χ² on df degrees of freedom.
 

@@ -101,23 +101,20 @@ def _in_turn(
     slabs: Slabs, options: Options, *methods: Callable[[Slabs, Options], Estimates | None]
 ) -> Estimates | None:
     """Each method gets the rows that those before it left short of the tolerance. None passes them all on."""
-    estimates, rows = None, np.arange(len(slabs))
+    estimates = rows = None
     for method in methods:
-        part = method(slabs.subset(rows), options)
+        part = method(slabs if rows is None else slabs.subset(rows), options)
         if part is None:
             continue
-        if estimates is None:
+        if estimates is None or rows is None:
             estimates = part
         else:
             estimates.improve(rows, part)
         if method is methods[-1]:
             break
-        # Near rounding, or after a random method has had its turn, the next could do no better.
-        rows = np.flatnonzero(
-            ~estimates.converged(options)
-            & (estimates.rel_error > at.OUT_OF_REACH)
-            & (estimates.std_error == 0)
-        )
+        rows = estimates.short(options)
+        if len(rows):  # near rounding, or after a random method's turn, the next could do no better
+            rows = rows[(estimates.rel_error[rows] > at.OUT_OF_REACH) & (estimates.std_error[rows] == 0)]
         if not len(rows):
             break
     return estimates
@@ -152,7 +149,7 @@ def _orthoschemes(slabs: Slabs, options: Options) -> Estimates | None:
         if cost > options.budget or orthoscheme.unfit(alike, options):
             continue
         trial = sampling.integrate(alike, replace(options, budget=at.LATTICE_TRIAL * cost))
-        short = np.flatnonzero(~trial.converged(options))
+        short = trial.short(options)
         if len(short):
             exact = orthoscheme.integrate(alike.subset(short), options)
             exact.n_evals += trial.n_evals[short]

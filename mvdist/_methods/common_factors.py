@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mvdist._arrays import Floats, Indices
+from mvdist._arrays import Floats, Indices, where
 from mvdist._forms.faces import Faces
 from mvdist._forms.slabs import Slabs
 from mvdist._kernels import loadings as kernel
@@ -26,7 +26,7 @@ def plans(slabs: Slabs) -> Iterator[tuple[Indices, Plan, int]]:
     matrix, sd = faces.covariance or (faces.corr, np.ones((len(faces), faces.count)))
     loadings, counts = kernel.fit(matrix, sd, _CLOSE, _USEFUL)
     for count in sorted(set(counts.tolist()) - {0}):
-        rows = np.flatnonzero(counts[slabs.which] == count)
+        rows = where(counts[slabs.which] == count)
         members, which = (
             np.unique(slabs.which[rows], return_inverse=True) if len(faces) > 1 else ([0], 0 * rows)
         )
@@ -43,7 +43,7 @@ def plans(slabs: Slabs) -> Iterator[tuple[Indices, Plan, int]]:
         lower, upper, width, shift = limits
         joined = Slabs(Faces(size, matrix=joint, sd=joint_sd), which, lower, upper, width, shift, slabs.df)
         plan = by_cholesky(joined)
-        valid = np.flatnonzero(plan.least_variance > 1e-5)
+        valid = where(plan.least_variance > 1e-5)
         if len(valid):
             yield rows[valid], plan.take(valid), count + (slabs.df < math.inf)
 

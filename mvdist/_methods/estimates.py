@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mvdist._arrays import Floats, Indices, Mask
+from mvdist._kernels import small
 from mvdist._options import METHODS, Options
 from mvdist._result import Result
 
@@ -41,11 +42,7 @@ class Estimates:
     @classmethod
     def from_logs(cls, method: str, log_value: Floats, rel_error: ArrayLike, n_evals: ArrayLike) -> Self:
         """For a deterministic method."""
-        table = np.zeros((7, len(log_value)))
-        np.exp(np.minimum(log_value, 0.0, out=table[_LOG_VALUE]), out=table[_VALUE])
-        table[_REL_ERROR], table[_N_EVALS], table[_METHOD] = rel_error, n_evals, METHODS.index(method)
-        np.fmin(table[_VALUE] * table[_REL_ERROR], 1.0, out=table[_ERROR])  # fmin turns 0 * inf into 1
-        return cls(table)
+        return cls(small.tabulate(log_value, rel_error, n_evals, METHODS.index(method)))
 
     @classmethod
     def unsolved(cls, method: str, count: int) -> Self:
@@ -75,22 +72,21 @@ class Estimates:
         self.table[:, rows[better]] = other.table[:, better]
         self.table[_N_EVALS, rows] = work
 
-    def converged(self, options: Options) -> Mask:
-        error, rel_error = self.table[_ERROR], self.table[_REL_ERROR]
-        both = np.logical_or if options.explicit else np.logical_and
-        # An error that underflowed to 0 must not pass for meeting atol = 0.
-        met: Mask = both((error <= options.atol) & (options.atol > 0), rel_error <= options.rtol)
-        return met
+    def short(self, options: Options) -> Indices:
+        """The rows that have not met the tolerance or the aim."""
+        return small.unconverged(self.table, options.atol, options.rtol, options.explicit)
 
     def method_names(self) -> NDArray[np.str_]:
         names: NDArray[np.str_] = np.array(METHODS)[self.table[_METHOD].astype(np.intp)]
         return names
 
     def result(self, batch: tuple[int, ...], options: Options) -> Result:
-        converged = self.converged(options)
+        short = self.short(options)
         if not batch:
             *numbers, n_evals, method = self.table[:, 0].tolist()
-            return Result(*[*numbers, METHODS[int(method)], int(n_evals), bool(converged[0])])
+            return Result(*[*numbers, METHODS[int(method)], int(n_evals), not len(short)])
+        converged = np.ones(len(self), bool)
+        converged[short] = False
         fields = (
             *self.table[:_N_EVALS],
             self.method_names(),

@@ -2,9 +2,7 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
-from mvdist._arrays import Floats, Indices
+from mvdist._arrays import Floats, Indices, where
 from mvdist._forms.slabs import Slabs
 from mvdist._kernels.vector import ordering
 
@@ -54,7 +52,7 @@ def arrange(slabs: Slabs, s: Floats | None = None, weights: Floats | None = None
         return _plan(faces.normals, None, slabs, s, weights)
     plan = by_cholesky(slabs, s, weights)
     if not plan.least_variance.min() > _SMALLEST_PIVOT:
-        rows = np.flatnonzero(~(plan.least_variance > _SMALLEST_PIVOT))
+        rows = where(~(plan.least_variance > _SMALLEST_PIVOT))
         fragile = slabs.take(rows)
         again = _plan(
             fragile.faces.normals, None, fragile, *(None if a is None else a[rows] for a in (s, weights))

@@ -28,7 +28,7 @@ CAUTION = 1.12  # on Student's quantile; the least that kept the measured covera
 PIECE_WORK = 1e6  # nanoseconds in one job
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Sampler:
     """An integrand for each of n problems, whose mean times exp(log_scale) is the probability."""
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mvdist._arrays import Indices, Mask
+from mvdist._arrays import Indices, Mask, where
 from mvdist._forms.emptiness import is_flat
 from mvdist._forms.slabs import Slabs
 from mvdist._methods import common_factors, directions, lattice, tilting, union
@@ -28,7 +28,7 @@ def integrate(slabs: Slabs, options: Options) -> Estimates:
     if len(slabs) == 1:
         return (_outside if rare[0] else _inside)(slabs, sides, options)
     estimates = Estimates.unsolved("lattice", len(slabs))
-    for method, rows in ((_outside, np.flatnonzero(rare)), (_inside, np.flatnonzero(~rare))):
+    for method, rows in ((_outside, where(rare)), (_inside, where(~rare))):
         if len(rows):
             estimates.put(rows, method(slabs.subset(rows), sides.take(rows), options))
     return estimates
@@ -64,7 +64,7 @@ def _inside(slabs: Slabs, sides: union.Sides, options: Options) -> Estimates:
     tail = in_tail(slabs, plan)
     flat: list[int] = []
     for rows, separated, lost in first_choices(slabs, plan, tail, options):
-        doubtful = np.flatnonzero(lost).tolist() if slabs.faces.rank < slabs.faces.count else ()
+        doubtful = where(lost).tolist() if slabs.faces.rank < slabs.faces.count else ()
         empty = [k for k in doubtful if is_flat(slabs, rows[k])]
         flat += [rows[k] for k in empty]
         race.enter(rows, separated.sampler, empty)
@@ -90,7 +90,7 @@ def first_choices(
 ) -> Iterator[tuple[Indices, Separated, Mask]]:
     """Rows, their separation of variables, and which of them it found no way into."""
     if tail.any():
-        rows = np.flatnonzero(tail)
+        rows = where(tail)
         yield rows, *tilting.tilted(slabs.subset(rows), plan.take(rows), options.complement)
     size = lattice.coordinates(slabs)
     smooth = size <= at.ALWAYS_SMOOTH and slabs.faces.count == slabs.faces.rank
@@ -111,7 +111,7 @@ def _plain(
     single = (room > at.SINGLE_MARGIN * (plan.rounding + 1e-6)) & (df >= 1 and not options.fixed)
     for narrow, chosen in ((True, wanted & single), (False, wanted & ~single)):
         if chosen.any():
-            rows = np.flatnonzero(chosen)
+            rows = where(chosen)
             yield rows, lattice.plain(plan.take(rows), df, options.complement, narrow, smoothed)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mvdist._arrays import Floats, Indices, Mask
+from mvdist._arrays import Floats, Indices, Mask, where
 from mvdist._methods import thresholds
 from mvdist._methods.estimates import Estimates
 from mvdist._methods.replicates import BLOCK, REPLICATES, Run, Sampler
@@ -32,7 +32,7 @@ class Tournament:
         if self.options.fixed or self.options.max_evals is not None:  # trials would add to the count
             return np.zeros(0, np.intp)
         entry = thresholds.ENTRY_WORK + BLOCK * REPLICATES * point_cost
-        return np.flatnonzero(eligible & (self.remaining > thresholds.RIVALRY * entry))
+        return where(eligible & (self.remaining > thresholds.RIVALRY * entry))
 
     def inside(self) -> Floats:
         """The probability of each region, by the first entrant that it had."""

@@ -77,6 +77,23 @@ def progress(options: Options) -> Iterator[None]:
             _bar.reset(token)
 
 
+class Call:
+    """The setting of one public call: NumPy's warnings are off, and there is one progress bar at most."""
+
+    def __init__(self, options: Options) -> None:
+        self.quiet, self.bar = np.errstate(all="ignore"), progress(options) if options.progress else None
+
+    def __enter__(self) -> None:
+        if self.bar is not None:
+            self.bar.__enter__()
+        self.quiet.__enter__()
+
+    def __exit__(self, *error: Any) -> None:
+        self.quiet.__exit__(*error)
+        if self.bar is not None:
+            self.bar.__exit__(*error)
+
+
 def run(
     function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], options: Options, cost: float
 ) -> list[T]:

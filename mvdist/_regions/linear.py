@@ -19,14 +19,15 @@ from mvdist._arrays import (
     require_dimension,
     view_floats,
 )
+from mvdist._kernels import small
 
 MAX_FACES, MAX_ENTRIES = 1_000_000, 625_000_000
 
 
-def check_limits(
-    lower: Floats, upper: Floats, names: tuple[str, str] = ("lower", "upper")
-) -> tuple[int, ...]:
-    """The shape that two limits broadcast to. NaN passes: it spoils its own row alone."""
+def check_limits(lower: Floats, upper: Floats, names: tuple[str, str] = ("lower", "upper")) -> None:
+    """Refuse limits that cross. NaN passes: it spoils its own row alone."""
+    if small.plainly_ordered(lower, upper):
+        return
     try:
         crossed = lower > upper
     except ValueError:
@@ -36,7 +37,6 @@ def check_limits(
         index = first(crossed)
         low, high = (limit[index] for limit in np.broadcast_arrays(lower, upper))
         raise ValueError(f"{names[0]} must not exceed {names[1]}; found {low} > {high}{located(index)}")
-    return tuple(crossed.shape)
 
 
 def check_last_axis(name: str, array: Floats, size: int, owner: str) -> None:

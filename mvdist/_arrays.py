@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Generic, NoReturn, TypeVar
+from typing import Any, Generic, NoReturn, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,8 +38,8 @@ class lazy(Generic[T]):
 
     def __get__(self, owner: Any, kind: type | None = None) -> T:
         # Of two threads that get here at once, both keep the first one's value.
-        value: T = self if owner is None else owner.__dict__.setdefault(self.make.__name__, self.make(owner))
-        return value
+        value = self if owner is None else owner.__dict__.setdefault(self.make.__name__, self.make(owner))
+        return cast(T, value)
 
 
 def view_floats(name: str, value: object) -> Floats:

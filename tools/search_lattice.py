@@ -54,7 +54,7 @@ def search(weights):
 
 
 def main():
-    # Variables come in order of importance. This decay measured best on boxes of 6 to 50 dimensions.
+    # Variables come in order of importance. On boxes of 6 to 50 dimensions, slower decays were no better.
     vector = search(0.3 / np.arange(1, DIMENSIONS + 1) ** 1.5)
     digits = textwrap.fill(" ".join(map(str, vector)), 108)
     head = '"""The generating vector of the lattice. Written by tools/search_lattice.py. Do not edit."""'

@@ -38,7 +38,7 @@ def coordinates(slabs: Slabs) -> int:
 def point_cost(faces: int, rank: int, df: float, single: bool) -> float:
     """Nanoseconds: Φ and Φ⁻¹ for each variable, a limit for each face, and the triangular product."""
     variables = rank + 2 * (df < math.inf)
-    return (2.2 * variables + 0.15 * faces + (faces - rank / 2) * rank / 30) * (1 if single else 3.2)
+    return (3.5 * variables + 0.2 * faces + (faces - rank / 2) * rank / 24) * (1 if single else 3)
 
 
 def plain(plan: Plan, df: float, complement: bool, single: bool, smoothed: int) -> Separated:

@@ -132,5 +132,5 @@ def _enter_rivals(race: Tournament, slabs: Slabs, plan: Plan, sides: union.Sides
     apart = body & (sides.log_total < at.OFTEN_OUTSIDE)
     if len(rows := race.open_to(union.point_cost(count, rank, df), apart)):
         race.enter(rows, union.sampler(slabs.subset(rows), sides.take(rows), options.complement))
-    if len(rows := race.open_to(6 * cost, body & (race.inside() < at.MAYBE_TAIL))):
+    if count > rank and len(rows := race.open_to(6 * cost, body & (race.inside() < at.MAYBE_TAIL))):
         race.enter(rows, tilting.tilted(slabs.subset(rows), plan.take(rows), options.complement)[0].sampler)

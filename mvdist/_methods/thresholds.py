@@ -13,17 +13,16 @@ ORTHOSCHEME_FACES = 9
 # Before a dense matrix goes to the orthoschemes, the lattice may spend this share of their cost.
 LATTICE_TRIAL = 0.5
 
-# Under this estimate of log P, a tilted point is worth more than the six plain ones that it costs.
+# A tilted point costs six plain ones. On dense boxes of 8 to 100 faces it broke even between 1e-4 and 1e-7.
 TAIL = math.log(1e-4)
-# Up to this P it depends on the problem, so both samplers are tried.
+# With more faces than dimensions it can pay up to this P, so both samplers are tried.
 MAYBE_TAIL = 0.03
 # With more faces than dimensions: the best of a block of plain points weighs less than this in a tail.
 TAIL_PEAK = math.log(1e-3)
 
-# If the sides' probabilities add up to less, the union sampler always wins, and keeps 1 - P relative.
-RARELY_OUTSIDE = math.log(2e-3)
-# If they add up to more, they overlap so much that it never does.
-OFTEN_OUTSIDE = math.log(1.0)
+# By the sum of the sides' probabilities. On the same boxes the union sampler was 8 to 130 times as fast as
+# the plain one at 0.002, 1.5 to 14 times at 0.01, and 4 to 50 times slower at 0.2. Between, both are tried.
+RARELY_OUTSIDE, OFTEN_OUTSIDE = math.log(5e-3), math.log(0.12)
 
 # The sine transform on every coordinate always pays up to the first, and may up to the second.
 ALWAYS_SMOOTH, MAYBE_SMOOTH = 4, 6

@@ -34,7 +34,7 @@ def sides_of(slabs: Slabs) -> Sides:
 
 def point_cost(faces: int, rank: int, df: float) -> float:
     visited = min(1.5 * faces, BLOCK)
-    return 6 * rank + faces * rank / 6 + visited * (0.3 * faces + (7 if df == math.inf else 12))
+    return 12 * rank + faces * rank / 5 + visited * (0.8 * faces + (14 if df == math.inf else 24))
 
 
 def sampler(slabs: Slabs, sides: Sides, complement: bool) -> Sampler:

@@ -46,10 +46,12 @@ class Shortfall:
         verdict = (
             f"missed atol={options.atol:g}, rtol={options.rtol:g}" if options.explicit else "may be poor"
         )
-        warn(
-            f"{which} {verdict}: method {method!r} reached an error of {worst.error[0]:.1e} "
-            f"({worst.rel_error[0]:.1e} relative) on the value {worst.value[0]:.6g}. {self._advice(worst)}"
+        reached = (
+            f"an error of {worst.error[0]:.1e} ({worst.rel_error[0]:.1e} relative) on {worst.value[0]:.6g}"
         )
+        if -np.inf < worst.log_value[0] < -700:
+            reached = f"a relative error of {worst.rel_error[0]:.1e} on exp({worst.log_value[0]:.8g})"
+        warn(f"{which} {verdict}: method {method!r} reached {reached}. {self._advice(worst)}")
 
     def _advice(self, worst: Estimates) -> str:
         options = self.options
@@ -57,7 +59,7 @@ class Shortfall:
             return "Raise max_evals, or loosen the tolerance."
         if options.method != "auto":
             return "Try method='auto', a looser tolerance or a larger n_points."
-        if worst.std_error[0] == 0 and worst.rel_error[0] < np.inf:
+        if worst.method_names()[0] in ("quadrature", "orthoscheme", "contour"):
             return "That is this method's limit here: loosen the tolerance."
         if options.explicit or options.fixed:
             return "Loosen the tolerance, or set n_points for a longer run."

@@ -40,9 +40,9 @@ class Plan(NamedTuple):
         return self if len(rows) == len(self.ends) else Plan._make(field[rows] for field in self)
 
 
-def by_cholesky(slabs: Slabs, s: Floats | None = None, weights: Floats | None = None) -> Plan:
-    assert slabs.faces.covariance is not None
-    return _plan(*slabs.faces.covariance, slabs, s, weights)
+def after_factors(slabs: Slabs, covariance: tuple[Floats, Floats], loadings: Floats) -> Plan:
+    """The plan whose first variables are common factors, with these (K, m, k) loadings."""
+    return _plan(*covariance, slabs, None, None, loadings)
 
 
 def arrange(slabs: Slabs, s: Floats | None = None, weights: Floats | None = None) -> Plan:
@@ -50,18 +50,28 @@ def arrange(slabs: Slabs, s: Floats | None = None, weights: Floats | None = None
     faces = slabs.faces
     if faces.covariance is None or faces.rank < faces.count:
         return _plan(faces.normals, None, slabs, s, weights)
-    plan = by_cholesky(slabs, s, weights)
+    plan = _plan(*faces.covariance, slabs, s, weights)
     if not plan.least_variance.min() > _SMALLEST_PIVOT:
         rows = where(~(plan.least_variance > _SMALLEST_PIVOT))
         fragile = slabs.take(rows)
         again = _plan(
-            fragile.faces.normals, None, fragile, *(None if a is None else a[rows] for a in (s, weights))
+            fragile.faces.normals,
+            None,
+            fragile,
+            *(None if a is None else a[rows] for a in (s, weights, loadings)),
         )
         for field, values in zip(plan, again, strict=True):
             field[rows] = values
     return plan
 
 
-def _plan(source: Floats, sd: Floats | None, slabs: Slabs, s: Floats | None, weights: Floats | None) -> Plan:
+def _plan(
+    source: Floats,
+    sd: Floats | None,
+    slabs: Slabs,
+    s: Floats | None,
+    weights: Floats | None,
+    loadings: Floats | None = None,
+) -> Plan:
     limits = slabs.lower, slabs.upper, slabs.width, slabs.shift
-    return Plan(*ordering.plan(source, sd, slabs.which, *limits, s, weights))
+    return Plan(*ordering.plan(source, sd, slabs.which, *limits, s, weights, loadings))

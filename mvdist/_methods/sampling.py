@@ -12,7 +12,7 @@ import numpy as np
 from mvdist._arrays import Indices, Mask, where
 from mvdist._forms.emptiness import is_flat
 from mvdist._forms.slabs import Slabs
-from mvdist._methods import common_factors, directions, lattice, tilting, union
+from mvdist._methods import common_factors, directions, lattice, replicates, tilting, union
 from mvdist._methods import thresholds as at
 from mvdist._methods.estimates import Estimates
 from mvdist._methods.lattice import Separated
@@ -60,6 +60,10 @@ def _outside(slabs: Slabs, sides: union.Sides, options: Options) -> Estimates:
 
 
 def _inside(slabs: Slabs, sides: union.Sides, options: Options) -> Estimates:
+    if slabs.faces.count == slabs.faces.rank > at.ONE_FACTORISATION and (
+        alone := _factors_alone(slabs, options)
+    ):
+        return alone
     race, plan = Tournament(len(slabs), options), arrange(slabs)
     tail = in_tail(slabs, plan)
     flat: list[int] = []
@@ -76,6 +80,14 @@ def _inside(slabs: Slabs, sides: union.Sides, options: Options) -> Estimates:
             np.array(flat), Estimates.known("lattice", np.full(len(flat), float(options.complement)))
         )
     return estimates
+
+
+def _factors_alone(slabs: Slabs, options: Options) -> Estimates | None:
+    """A problem this large is alone in its slice, and there is no room to race two of its plans."""
+    for _, joint, smoothed in () if options.fixed else common_factors.plans(slabs):
+        for _, separated in _plain(joint, joint.log_estimate > at.TAIL, slabs.df, options, smoothed):
+            return replicates.integrate(separated.sampler, options)
+    return None
 
 
 def in_tail(slabs: Slabs, plan: Plan) -> Mask:
@@ -108,6 +120,9 @@ def _plain(
         )
     else:  # P may well exceed its estimate, and under the t by any amount
         room = options.allowed(np.minimum(plan.log_estimate + (1.5 if df == math.inf else math.inf), 0))
+    if not (options.explicit or smoothed):  # the aim may be beyond the budget, and then speed counts most
+        cost = lattice.point_cost(plan.factor.shape[1], plan.factor.shape[2], df, single=False)
+        room = np.maximum(room, (cost / options.budget) ** 0.75)
     single = (room > at.SINGLE_MARGIN * (plan.rounding + 1e-6)) & (df >= 1 and not options.fixed)
     for narrow, chosen in ((True, wanted & single), (False, wanted & ~single)):
         if chosen.any():
@@ -118,7 +133,11 @@ def _plain(
 def _enter_rivals(race: Tournament, slabs: Slabs, plan: Plan, sides: union.Sides, body: Mask) -> None:
     options, df, count, rank = race.options, slabs.df, slabs.faces.count, slabs.faces.rank
     cost, size = lattice.point_cost(count, rank, df, single=True), lattice.coordinates(slabs)
-    if count == rank and count in at.FACTOR_FACES and len(rows := race.open_to(cost, body)):
+    if (
+        count == rank
+        and at.FACTOR_FACES <= count <= at.ONE_FACTORISATION
+        and len(rows := race.open_to(cost, body))
+    ):
         for fitted, joint, smoothed in common_factors.plans(slabs.subset(rows)):
             for own, separated in _plain(joint, np.ones(len(fitted), bool), df, options, smoothed):
                 race.enter(rows[fitted[own]], separated.sampler)

@@ -27,8 +27,10 @@ RARELY_OUTSIDE, OFTEN_OUTSIDE = math.log(5e-3), math.log(0.12)
 # The sine transform on every coordinate always pays up to the first, and may up to the second.
 ALWAYS_SMOOTH, MAYBE_SMOOTH = 4, 6
 SMOOTH_DELAY = 30  # it then needs this many first rounds of points before it pulls ahead
-# Fewer faces have no common factors to gain from; more would need a second copy of a large matrix.
-FACTOR_FACES = range(6, 2001)
+# Fewer faces have too little to gain from common factors.
+FACTOR_FACES = 6
+# With more, a second factorisation would take too much memory, so common factors are used without a trial.
+ONE_FACTORISATION = 2000
 # Directions can win where faces outnumber dimensions, up to this rank.
 DIRECTIONS_RANK = 12
 # With more faces a first round of the union takes over a tenth of a second, so directions go first.

@@ -112,7 +112,7 @@ cdef int forward(
     begin(work, plan, index, key)
     for i in range(plan.faces):
         if i % TILE == 0:
-            if k > 512 and i % 512 == 0:
+            if k >= 256 and i % 256 == 0:
                 with gil:
                     poll()
             known = k

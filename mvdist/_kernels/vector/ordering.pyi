@@ -10,4 +10,5 @@ def plan(
     shift: Floats | None,
     s: Floats | None,
     weights: Floats | None,
+    loadings: Floats | None,
 ) -> tuple[Floats, Floats, Indices, Indices, Floats, Floats, Floats]: ...

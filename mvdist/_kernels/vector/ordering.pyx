@@ -38,6 +38,10 @@ cdef struct State:
     double* variance
     double* spare
     const double* weights
+    const double* matrix
+    const double* sd
+    const double* loadings  # of the `lead` common factors, which stand before the faces
+    Py_ssize_t lead
     double s
 
 
@@ -67,11 +71,11 @@ cdef inline (double, double, double) interval(const State* state, Py_ssize_t i) 
 
 cdef inline double slackness(const State* state, Py_ssize_t i) noexcept nogil:
     cdef double low, high, width
+    if state.order[i] < state.lead:
+        return -INFINITY
     if state.weights != NULL:
         return -state.weights[state.order[i]] * state.variance[i]
     low, high, width = interval(state, i)
-    if low == -INFINITY and high == INFINITY and state.bounds[4 * i + UPPER] == INFINITY:
-        return -INFINITY  # a common factor, which is there to be drawn first
     return log_interval(low, high, width)
 
 
@@ -130,24 +134,30 @@ cdef void gather(State* state, Py_ssize_t start) noexcept nogil:
         swap(state.spare + i, state.spare + best, 1)
 
 
+cdef inline double correlation(const State* state, Py_ssize_t i, Py_ssize_t j) noexcept nogil:
+    cdef Py_ssize_t first = min(i, j) - state.lead, last = max(i, j) - state.lead
+    if first >= 0:
+        i, j = i - state.lead, j - state.lead
+        return state.matrix[i * (state.m - state.lead) + j] / (state.sd[i] * state.sd[j])
+    return state.loadings[last * state.lead + first + state.lead] if last >= 0 else i == j
+
+
 cdef void residuals(
-    State* state, double* out, const double* matrix, const double* sd, const Py_ssize_t* names,
+    State* state, double* out, const Py_ssize_t* names,
     Py_ssize_t start, Py_ssize_t size, Py_ssize_t first, Py_ssize_t count, const double* lanes,
 ) noexcept nogil:
     # The covariances of `count` faces with a panel's faces, given the `start` variables before the panel.
-    cdef Py_ssize_t i, j, face
+    cdef Py_ssize_t i, j
     if start:
         multiply_tile(out, state.factor + first * state.r, state.r, count, lanes, start)
     for i in range(count):
-        face = state.order[first + i]
         for j in range(size):
             out[i * BLOCK + j] = (
-                matrix[face * state.m + names[j]] / (sd[face] * sd[names[j]])
-                - (out[i * BLOCK + j] if start else 0)
+                correlation(state, state.order[first + i], names[j]) - (out[i * BLOCK + j] if start else 0)
             )
 
 
-cdef int by_cholesky(State* state, const double* matrix, const double* sd, double* work) except -1 nogil:
+cdef int by_cholesky(State* state, double* work) except -1 nogil:
     # Left-looking, in panels of BLOCK faces. The order is exact within a panel, and panels are chosen whole.
     cdef Py_ssize_t m = state.m, start = 0, size, i, j, k, first, best
     cdef Py_ssize_t[BLOCK] names, place
@@ -166,7 +176,7 @@ cdef int by_cholesky(State* state, const double* matrix, const double* sd, doubl
                 lanes[k * BLOCK + j] = state.factor[(start + j) * m + k]
         for first in range((size + TILE - 1) // TILE):
             i, j = first * TILE, min(TILE, size - first * TILE)
-            residuals(state, panel + i * BLOCK, matrix, sd, names, start, size, start + i, j, lanes)
+            residuals(state, panel + i * BLOCK, names, start, size, start + i, j, lanes)
         # Row k of `panel` ends up as column k of the factor, indexed by each face's first place.
         for k in range(size):
             best = tightest(state, start + k, start + size) - start
@@ -185,7 +195,7 @@ cdef int by_cholesky(State* state, const double* matrix, const double* sd, doubl
                     panel[i * BLOCK + j] -= entry * column[j]
         first = start + size
         while first < m:
-            residuals(state, work, matrix, sd, names, start, size, first, min(TILE, m - first), lanes)
+            residuals(state, work, names, start, size, first, min(TILE, m - first), lanes)
             for i in range(min(TILE, m - first)):
                 row = work + i * BLOCK
                 for k in range(BLOCK):
@@ -261,13 +271,16 @@ def plan(
     const double[:, ::1] shift,
     const double[::1] s,
     const double[:, ::1] weights,
+    const double[:, :, ::1] loadings,
 ):
     """The fields of _methods.plan.Plan, for S = s.
 
     `source` holds covariances if `sd` is given, and else unit normals. With `weights`, the next face is
-    instead the one with the largest weight times remaining variance.
+    instead the one with the largest weight times remaining variance. With `loadings`, so many
+    common factors come first, as faces without limits.
     """
-    cdef Py_ssize_t n = which.shape[0], m = source.shape[1], r = source.shape[2], row, i, j
+    cdef Py_ssize_t lead = 0 if loadings is None else loadings.shape[2]
+    cdef Py_ssize_t n = which.shape[0], m = source.shape[1] + lead, r = source.shape[2] + lead, row, i, j
     arrays = (
         np.empty((n, m, r)), np.empty((n, m, 4)), np.empty((n, r), np.intp), np.empty((n, m), np.intp),
         np.empty((n, m)), np.empty((n, 3)), np.empty((n, m, 2)),
@@ -280,6 +293,7 @@ def plan(
     cdef State state
     cdef double reach, explained
     state.m, state.r, state.mean, state.variance, state.spare = m, r, &work[0], &work[m], &work[2 * m]
+    state.lead = lead
     with nogil:
         for row in range(n):
             state.factor, state.bounds, state.scale = &factor[row, 0, 0], &bounds[row, 0, 0], &scale[row, 0]
@@ -290,19 +304,24 @@ def plan(
             summary[row, LOG_ESTIMATE], summary[row, ROUNDING], summary[row, SHARPNESS] = 0, 2e-7, m == r
             for i in range(m):
                 order[row, i], state.mean[i], state.variance[i] = i, 0, 1
-                bounds[row, i, LOWER], bounds[row, i, UPPER] = lower[row, i], upper[row, i]
-                bounds[row, i, SHIFT] = 0 if shift is None else shift[row, i]
-                bounds[row, i, WIDTH] = width[row, i]
+                j = i - lead
+                bounds[row, i, LOWER] = lower[row, j] if j >= 0 else -INFINITY
+                bounds[row, i, UPPER] = upper[row, j] if j >= 0 else INFINITY
+                bounds[row, i, WIDTH] = width[row, j] if j >= 0 else INFINITY
+                bounds[row, i, SHIFT] = shift[row, j] if j >= 0 and shift is not None else 0
                 for j in range(0 if dense else r):
                     factor[row, i, j] = source[which[row], i, j]
             if dense:
-                by_cholesky(&state, &source[which[row], 0, 0], &sd[which[row], 0], &work[3 * m])
+                state.matrix, state.sd = &source[which[row], 0, 0], &sd[which[row], 0]
+                if lead:
+                    state.loadings = &loadings[which[row], 0, 0]
+                by_cholesky(&state, &work[3 * m])
             else:
                 by_reflections(&state)
             # A face that binds only when the earlier variables are extreme may go unseen for long.
             for i in range(m):
-                j = order[row, i]
-                reach = larger(smaller(-lower[row, j], upper[row, j]), 0.0)
+                j = order[row, i] - lead
+                reach = larger(smaller(-lower[row, j], upper[row, j]), 0.0) if j >= 0 else 40.0
                 explained = sqrt(larger(1 - 1 / (scale[row, i] * scale[row, i]), 0.0))
                 hidden[row, i, 0], hidden[row, i, 1] = 2 * upper_tail(reach), upper_tail(explained * reach)
             if summary[row, SHARPNESS] < 0.01:  # corners and near-steps can hide anywhere

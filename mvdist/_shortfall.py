@@ -46,9 +46,7 @@ class Shortfall:
         verdict = (
             f"missed atol={options.atol:g}, rtol={options.rtol:g}" if options.explicit else "may be poor"
         )
-        reached = (
-            f"an error of {worst.error[0]:.1e} ({worst.rel_error[0]:.1e} relative) on {worst.value[0]:.6g}"
-        )
+        reached = f"an error of {worst.error[0]:.1e} on the value {worst.value[0]:.6g}"
         if -np.inf < worst.log_value[0] < -700:
             reached = f"a relative error of {worst.rel_error[0]:.1e} on exp({worst.log_value[0]:.8g})"
         warn(f"{which} {verdict}: method {method!r} reached {reached}. {self._advice(worst)}")

@@ -49,8 +49,8 @@ cdef inline real quantile(real p) noexcept nogil:
 
 
 cdef inline real bell(real x) noexcept nogil:
-    if real is float:
-        return exp2_lane32(larger32(x * x * <float>-0.7213475204444817, <float>-60.0))
+    if real is float:  # the floor keeps products of these clear of subnormal numbers, which are slow
+        return exp2_lane32(larger32(x * x * <float>-0.7213475204444817, <float>-36.0))
     else:
         return exp_lane(-0.5 * x * x)
 

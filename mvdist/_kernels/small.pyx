@@ -1,4 +1,4 @@
-"""Array steps that every call takes. NumPy could do each, but for one small problem its dispatch is the cost."""
+"""Array steps that every call takes. For one small problem, NumPy's dispatch would be the cost."""
 
 cimport numpy as cnp
 from libc.math cimport exp, isfinite

@@ -54,12 +54,8 @@ def arrange(slabs: Slabs, s: Floats | None = None, weights: Floats | None = None
     if not plan.least_variance.min() > _SMALLEST_PIVOT:
         rows = where(~(plan.least_variance > _SMALLEST_PIVOT))
         fragile = slabs.take(rows)
-        again = _plan(
-            fragile.faces.normals,
-            None,
-            fragile,
-            *(None if a is None else a[rows] for a in (s, weights, loadings)),
-        )
+        own_s, own_weights = (None if a is None else a[rows] for a in (s, weights))
+        again = _plan(fragile.faces.normals, None, fragile, own_s, own_weights)
         for field, values in zip(plan, again, strict=True):
             field[rows] = values
     return plan

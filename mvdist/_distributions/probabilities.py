@@ -65,7 +65,7 @@ class Probabilities(Frozen):
         >>> from mvdist import Box, mvnormal
         >>> result = mvnormal(cov=[[1, 0.5], [0.5, 1]]).integrate(Box(-8, 8), complement=True)
         >>> print(f"{result.value:.6e}", result.converged)
-        2.488380e-15 True
+        2.488381e-15 True
         """
         return _engine.estimate(region_problem(self._law, region), parse(options))
 

@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import mvdist
@@ -38,7 +39,7 @@ def test_page(page, tmp_path, monkeypatch):
 def test_docstrings(path):
     """Read from the source, because doctest's finder skips classes that name `mvdist` as their module."""
     strings = re.findall(r'"""(.*?)"""', path.read_text(encoding="utf-8"), flags=re.DOTALL)
-    assert sum(run(text, path.name, {}) for text in strings)
+    assert sum(run(text, path.name, {"np": np}) for text in strings)
 
 
 def test_readme_command():

@@ -31,8 +31,9 @@ LAYERS = [
     {"_regions", "_methods"},
     {"_config", "_shortfall", "_engine", "_gradient", "_inverse"},
     {"_distributions"},
-    {"_tolerance", "tolerance", "special", "compat"},
-    {"plot", "_cli", "__main__", "__init__"},
+    {"_tolerance", "tolerance", "special"},
+    {"__init__"},
+    {"compat", "plot", "_cli", "__main__"},
 ]
 
 

@@ -55,6 +55,12 @@ cdef inline real bell(real x) noexcept nogil:
         return exp_lane(-0.5 * x * x)
 
 
+cdef inline real bell_at_limit(real x) noexcept nogil:
+    # No floor here: the slope by a variance multiplies this by the limit, which may be 1e300.
+    cdef real height = bell(x)
+    return <real>0 if real is float and height < <real>1.5e-11 else height
+
+
 cdef inline void plain_step(
     real* weight, real* y, const real* uniform, const real* low, const real* high, real* tape
 ) noexcept nogil:
@@ -80,12 +86,12 @@ cdef inline void plain_step(
     if tape == NULL:
         return
     for lane in range(BLOCK):
-        tape[DRAW_HIGH + lane] = bell(high[lane])
+        tape[DRAW_HIGH + lane] = bell_at_limit(high[lane])
     for lane in range(BLOCK):
         tape[DRAW_LOW + lane] = 0
     if low != NULL:
         for lane in range(BLOCK):
-            tape[DRAW_LOW + lane] = bell(low[lane])
+            tape[DRAW_LOW + lane] = bell_at_limit(low[lane])
     for lane in range(BLOCK):
         per_mass = <real>0.3989422804014327 / (mass[lane] if mass[lane] > tiny else tiny)
         at_low, at_high = tape[DRAW_LOW + lane] * per_mass, tape[DRAW_HIGH + lane] * per_mass

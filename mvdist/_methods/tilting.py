@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from mvdist._arrays import Floats, Mask
+from mvdist._arrays import Floats, Mask, where
 from mvdist._forms.slabs import Slabs
 from mvdist._kernels.vector import tilt as kernel
 from mvdist._kernels.vector.lattice import Integrand
@@ -35,6 +35,26 @@ def untilted_peak(plan: Plan, df: float) -> Floats:
     return _integrand(plan, tilts, df).peaks(_PROBE_KEY)
 
 
+def _saddles(plan: Plan, log_s: Floats, df: float) -> tuple[Floats, Floats, Mask]:
+    """The kernel's tilts, with a second try where a plan has more faces than variables.
+
+    A face that barely involves its last variable is scaled up enormously, which can defeat Newton's method.
+    The second try leaves the surplus faces at unit length.
+    """
+    tilts, stiffness, solved = kernel.tilts(plan.factor, plan.bounds, plan.ends, log_s, df)
+    _, faces, rank = plan.factor.shape
+    if faces > rank and not solved.all():
+        rows = where(~solved)
+        own = plan.take(rows)
+        shrink = 1 / np.abs(own.scale)
+        firsts = np.minimum(np.pad(own.ends[:, :-1], ((0, 0), (1, 0))), faces - 1)
+        np.put_along_axis(shrink, firsts, 1.0, axis=1)
+        factor, bounds = own.factor * shrink[..., None], own.bounds * shrink[..., None]
+        tilts[rows], stiffness[rows], solved[rows] = kernel.tilts(factor, bounds, own.ends, log_s[rows], df)
+        stiffness[rows] *= shrink**2
+    return tilts, stiffness, solved
+
+
 def tilted(slabs: Slabs, plan: Plan, complement: bool) -> tuple[Separated, Mask]:
     """The sampler, and the rows where no way into the region was found. `plan` is that for S = 1."""
     df, (count, faces, rank) = slabs.df, plan.factor.shape
@@ -42,14 +62,12 @@ def tilted(slabs: Slabs, plan: Plan, complement: bool) -> tuple[Separated, Mask]
     if df < math.inf:
         log_s = kernel.likely_scales(slabs.lower, slabs.upper, slabs.shift, df)
         plan = arrange(slabs, np.exp(log_s))
-    tilts, stiffness, solved = kernel.tilts(plan.factor, plan.bounds, plan.ends, log_s, df)
+    tilts, stiffness, solved = _saddles(plan, log_s, df)
     if faces > rank:  # the faces that hold the saddle point should be the ones that the variables follow
         weights = np.empty_like(stiffness)
         np.put_along_axis(weights, plan.order, stiffness * plan.scale**2 + 1e-9, axis=1)
         plan = arrange(slabs, np.exp(tilts[:, _LOG_S]), weights)
-        tilts, stiffness, solved = kernel.tilts(
-            plan.factor, plan.bounds, plan.ends, tilts[:, _LOG_S].copy(), df
-        )
+        tilts, stiffness, solved = _saddles(plan, tilts[:, _LOG_S].copy(), df)
     _round(tilts, df)
     integrand = _integrand(plan, tilts, df)
     peak = integrand.peaks(_PROBE_KEY)

@@ -229,5 +229,5 @@ def tilts(
             for k in range(r):
                 tilt[row, MEANS + k] = p.x[k]
                 for i in range(first_face(&p, k), p.ends[k]):
-                    tilt[row, MEANS + k] -= p.pull[i]
+                    tilt[row, MEANS + k] -= p.pull[i] * factor[row, i, k]
     return arrays[0], arrays[1], arrays[2].view(bool)

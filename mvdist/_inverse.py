@@ -25,7 +25,8 @@ AIM, POOR = 2e-4, 3e-4  # errors to aim under and to warn beyond, with no tolera
 _LOOSE = 1e-2  # the relative error of the search's evaluations
 _SPAN = 0.15  # the change in probit over which the slope is taken
 _EXACT = 1e-11  # in u, where a deterministic search stops
-_REACH = 340.0  # exp(2u) must not overflow
+_REACH = 660.0  # in u; exp(u) must leave room for the problem's own units
+_WIDEST = 30.0  # span in u
 _MOST_STEPS = 120
 
 
@@ -106,8 +107,10 @@ class _Search:
                 )
                 probit = ndtri_exp(found.log_value)
                 miss[own] = (-probit if outside else probit) - self.target[rows[own]]
-                # So far out, the side of the root is certain whatever the error.
-                error[own] = np.where(found.log_value > -1e6, found.rel_error * _per_log(probit), 0)
+                # Far out, the side of the root is certain whatever the error. No target is above a half,
+                # so near 1, where the probit magnifies any error without limit, that must not hide the side.
+                magnified = found.rel_error * _per_log(np.minimum(probit, 1))
+                error[own] = np.where(found.log_value > -1e6, magnified, 0)
                 random[own] = found.std_error != 0
         if np.isnan(miss).any():
             raise ValueError(f"no {self.family.name} was found: the probability could not be computed")
@@ -123,7 +126,7 @@ class _Search:
         fallback = np.where(high - low < np.inf, (low + high) / 2, u + 2 * reach * direction)
         self.u[rows] = np.clip(np.where(inside, u + step, fallback), -_REACH, _REACH)
         if ((low >= _REACH) | (high <= -_REACH)).any():
-            raise ValueError(f"no finite {self.family.name} gives the probability p")
+            raise ValueError(f"no finite {self.family.name} gives the probability p, up to a size of 1e286")
         return inside
 
     def locate(self) -> None:
@@ -157,10 +160,9 @@ class _Search:
             self.error[rows] = errors[1] / slope + np.abs(step) * self.doubt[rows]
             # Noise calls for a wide span, and a kink or a nearby edge of the support for a narrow one.
             suited = np.where(
-                (slope > 0) & (slope < np.inf),
-                np.minimum(np.maximum(_SPAN, 8 * errors[1]) / slope, 30),
-                np.inf,
+                (slope > 0) & (slope < np.inf), np.maximum(_SPAN, 8 * errors[1]) / slope, np.inf
             )
+            suited = np.minimum(suited, _WIDEST)
             kinked = (np.abs(miss) < 1) & ~(np.abs(bend * h) < 0.5 + 4 * noise)
             span[rows] = np.minimum(
                 np.where(kinked, h / 4, np.minimum(suited, 4 * h)),

@@ -125,7 +125,7 @@ def scale_to(law: Law, region: object, p: ArrayLike, options: Options) -> Any:
         own, factor = usable[rows], np.exp(u)
         one, other = (array[own] for array in arrays)
         if whole.faces is None:
-            stretched = (one, 1), (other * factor**2, 0)
+            stretched = (one, 1), (other * factor * factor, 0)
         else:
             stretched = (one * factor[:, None], 1), (other * factor[:, None], 1)
         return replace(whole, law=law.take(own), arrays=stretched, batch=rows.shape)

@@ -4,7 +4,6 @@ Faces are scaled to unit variance, parallel ones are merged and free ones droppe
 are then grouped by how many faces they have left, and by the rank of those.
 """
 
-import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -36,7 +35,7 @@ def reduce_box(law: Law, lower: Floats, upper: Floats) -> Reduction[Slabs]:
     shift = None if shape.noncentrality is None else shape.noncentrality / shape.sd
     limits = _stacked(lower, upper, law.loc.shape)
     leader, sign = shape.parallel if shape.singular else (None, None)
-    counts = kernel.standardise(limits, law.loc, law.which, shape.sd, shift, leader, sign, law.df == math.inf)
+    counts = kernel.standardise(limits, law.loc, law.which, shape.sd, shift, leader, sign, law.df)
     if not shape.singular and min(counts.tolist()) == shape.dim:
         own_shift = None if shift is None else shift[law.which]
         slabs = Slabs(shape.faces, law.which, limits[0], limits[1], limits[2], own_shift, law.df)
@@ -52,6 +51,11 @@ def reduce_polytope(law: Law, lower: Floats, upper: Floats, matrix: Floats) -> R
         return Reduction(np.ones(len(law.loc)), ())
     # Powers of two keep the squares in range without rounding anything.
     reach = np.abs(matrix) @ np.abs(shape.factor).max(axis=-1)[..., None]
+    if not (reach.min() > 1e-280 and reach.max() < 1e280):
+        powers = -np.frexp(np.abs(matrix).max(axis=1))[1]
+        if powers.any():
+            lower, upper = np.ldexp(limits[:2], powers)
+            return reduce_polytope(law, lower, upper, np.ldexp(matrix, powers[:, None]))
     unit = np.ldexp(1.0, np.frexp(reach)[1])
     normals = detached(lambda: matrix @ shape.factor, matrix.size * shape.factor.size / law.dim) / unit
     length = np.sqrt(np.einsum("kmr,kmr->km", normals, normals))
@@ -70,7 +74,7 @@ def reduce_polytope(law: Law, lower: Floats, upper: Floats, matrix: Floats) -> R
         shift = np.einsum("d,md->m", shape.noncentrality, matrix) / np.where(sd > 0, sd, np.inf)
     shadow = np.einsum("kmr,r->km", normals, np.sin(np.arange(1, normals.shape[-1] + 1) ** 2.0))
     parallel = kernel.parallel_normals(normals, shadow, np.argsort(np.abs(shadow), kind="stable"))
-    counts = kernel.standardise(limits, centre, law.which, sd, shift, *parallel, law.df == math.inf)
+    counts = kernel.standardise(limits, centre, law.which, sd, shift, *parallel, law.df)
     return _group(law, limits, counts, shift, lambda members, kept: _normal_faces(normals, members, kept))
 
 

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from mvdist._arrays import Floats, Indices
+from mvdist._arrays import Floats, Indices, Mask
 from mvdist._forms.law import Law
 from mvdist._forms.reduction import Reduction
 from mvdist._kernels import axes
@@ -15,6 +15,8 @@ from mvdist._kernels.interrupt import detached
 # singular value, so it is trusted only while the smallest is within this ratio of that.
 _LARGE, _TRUSTED_RATIO = 48, 1e-5
 _HUGE = float(np.finfo(float).max)
+_REACH = 1e140  # UNREACHABLE in _kernels/axes.pyx
+_HEAVY = 2.2  # with a smaller df, the probability past that does not underflow
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -56,12 +58,24 @@ def reduce_ellipsoid(law: Law, center: Floats, level: Floats, root: Floats) -> R
     terms, rest, sizes = axes.place(
         gains, turned, law.which, offset, law.noncentrality, np.full(count, level)
     )
+    if law.df < _HEAVY and not sizes.all():
+        _require_reach(gains[law.which], turned[law.which], offset, (rest == 0) & (level > 0))
     parts = []
     for size in sorted(set(sizes.tolist()) - {0}):
         rows = np.flatnonzero(sizes == size)
         weights, centers, *shift = np.ascontiguousarray(terms[:, rows, :size])
         parts.append((rows, Quadric(weights, centers, shift[0] if shift else None, rest[rows], law.df)))
     return Reduction(np.heaviside(rest, 0), tuple(parts))
+
+
+def _require_reach(gains: Floats, turned: Floats, offset: Floats, emptied: Mask) -> None:
+    """The kernel takes a very distant ellipsoid to be out of reach, which for a heavy tail it is not."""
+    along = np.abs(np.einsum("nqd,nd->nq", turned, offset))
+    if ((gains > 0) & (along >= _REACH * gains))[emptied].any():
+        raise ValueError(
+            f"with df below {_HEAVY}, center must lie within {_REACH:g} scale units of loc; "
+            "found one further out"
+        )
 
 
 def principal_axes(root: Floats, factors: Floats) -> tuple[Floats, Floats]:

@@ -10,5 +10,5 @@ def standardise(
     shift: Floats | None,
     leader: Indices | None,
     sign: Floats | None,
-    normal: bool,
+    df: float,
 ) -> Indices: ...

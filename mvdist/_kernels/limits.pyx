@@ -8,8 +8,10 @@ from libc.math cimport INFINITY, fabs, isnan
 cdef enum:
     EMPTY = -1
     UNDEFINED = -2
+    TOO_FAR = -3
 
 cdef double NORMAL_REACH = 1.3e154  # past it, even the log of a normal tail overflows
+cdef double HEAVY = 0.06  # with a smaller df, over 1e-18 of a t lies past the largest double
 
 
 def parallel_coordinates(const double[:, :, ::1] matrix, const double[:, ::1] sd):
@@ -92,11 +94,22 @@ cdef bint merge(
     return True
 
 
+cdef inline Py_ssize_t count_finite(double a, double b) noexcept nogil:
+    return (fabs(a) < INFINITY) + (fabs(b) < INFINITY)
+
+
+cdef inline double standard(double limit, double centre, double sd) noexcept nogil:
+    if fabs(limit - centre) < INFINITY:
+        return (limit - centre) / sd
+    return (0.5 * limit - 0.5 * centre) / sd * 2
+
+
 cdef Py_ssize_t scale_row(
     Py_ssize_t m, double* lower, double* upper, double* width, const double* centre, const double* sd,
-    double reach,
+    double df,
 ) noexcept nogil:
-    cdef Py_ssize_t i, count = 0
+    cdef Py_ssize_t i, count = 0, finite
+    cdef double reach = NORMAL_REACH if df == INFINITY else INFINITY
     for i in range(m):
         if sd[i] == 0:
             if not lower[i] <= centre[i] <= upper[i]:
@@ -104,7 +117,10 @@ cdef Py_ssize_t scale_row(
             lower[i], upper[i] = -INFINITY, INFINITY
             continue
         width[i] = (upper[i] - lower[i]) / sd[i]
-        lower[i], upper[i] = (lower[i] - centre[i]) / sd[i], (upper[i] - centre[i]) / sd[i]
+        finite = count_finite(lower[i], upper[i])
+        lower[i], upper[i] = standard(lower[i], centre[i], sd[i]), standard(upper[i], centre[i], sd[i])
+        if df < HEAVY and count_finite(lower[i], upper[i]) < finite:
+            return TOO_FAR
         if not width[i] > 0 or lower[i] >= reach or upper[i] <= -reach:
             return EMPTY
         if lower[i] <= -reach:
@@ -123,7 +139,7 @@ def standardise(
     const double[:, ::1] shift,
     const Py_ssize_t[:, ::1] leader,
     const double[:, ::1] sign,
-    bint normal,
+    double df,
 ):
     """Standardise `limits` = (lower, upper, width) in place. A face that cannot bind is left free.
 
@@ -132,7 +148,6 @@ def standardise(
     cdef Py_ssize_t row, i, k, m = limits.shape[2]
     cdef double* lower
     cdef double* upper
-    cdef double reach = NORMAL_REACH if normal else INFINITY
     counts = np.zeros(limits.shape[1], np.intp)
     cdef Py_ssize_t[::1] count = counts
     with nogil:
@@ -147,7 +162,12 @@ def standardise(
                 m, lower, upper, &centre[row, 0], &sd[k, 0],
                 <double*>NULL if shift is None else <double*>&shift[k, 0], &leader[k, 0], &sign[k, 0],
             ):
-                count[row] = scale_row(m, lower, upper, &limits[2, row, 0], &centre[row, 0], &sd[k, 0], reach)
+                count[row] = scale_row(m, lower, upper, &limits[2, row, 0], &centre[row, 0], &sd[k, 0], df)
             else:
                 count[row] = EMPTY
+            if count[row] == TOO_FAR:
+                raise ValueError(
+                    f"with df below {HEAVY}, a finite limit must lie within 1e308 scale units of loc; "
+                    f"found one further out at df={df}. Write inf for no limit"
+                )
     return counts

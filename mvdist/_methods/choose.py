@@ -31,6 +31,7 @@ from mvdist._options import Options
 
 _FOR_ANY = ("directions", "binning", "crude")
 _FOR_SLABS, _FOR_QUADRICS = ("lattice", "quadrature", "orthoscheme"), ("contour",)
+_SAMPLED_REACH = 1e295
 
 
 def check_method(ellipsoid: bool, options: Options) -> None:
@@ -90,11 +91,9 @@ def _auto(slabs: Slabs, options: Options) -> Estimates:
         # No other method comes near its error, so only rows without a value go on.
         rows = np.flatnonzero(estimates.rel_error == np.inf)
         if len(rows):
-            estimates.improve(rows, sampling.integrate(slabs.subset(rows), options))
+            estimates.improve(rows, _sampled(slabs.subset(rows), options))
         return estimates
-    return _in_turn(slabs, options, _structured, _quadrature, _orthoschemes, sampling.integrate) or _unsolved(
-        slabs
-    )
+    return _in_turn(slabs, options, _structured, _quadrature, _orthoschemes, _sampled) or _unsolved(slabs)
 
 
 def _in_turn(
@@ -117,6 +116,22 @@ def _in_turn(
             rows = rows[(estimates.rel_error[rows] > at.OUT_OF_REACH) & (estimates.std_error[rows] == 0)]
         if not len(rows):
             break
+    return estimates
+
+
+def _sampled(slabs: Slabs, options: Options) -> Estimates:
+    """Samplers draw no S under about 1e-304, so the part of a t that lies past 1e295 counts as error."""
+    estimates = sampling.integrate(slabs, options)
+    if slabs.df < math.inf:
+        sizes = np.abs([slabs.lower, slabs.upper])
+        far = ((sizes > _SAMPLED_REACH) & (sizes < np.inf)).sum(axis=(0, 2))
+        if far.any():
+            rows = np.flatnonzero(far)
+            # P(|T| > x) is under (sqrt(df) / x) ** df.
+            unseen = np.log(far[rows]) + slabs.df * math.log(math.sqrt(slabs.df) / _SAMPLED_REACH)
+            estimates.error[rows] += np.exp(unseen)
+            share = np.exp(unseen - estimates.log_value[rows])
+            estimates.rel_error[rows] += np.where(estimates.log_value[rows] > -np.inf, share, 0)
     return estimates
 
 
@@ -148,7 +163,7 @@ def _orthoschemes(slabs: Slabs, options: Options) -> Estimates | None:
         cost = orthoscheme.cost(alike, options)
         if cost > options.budget or orthoscheme.unfit(alike, options):
             continue
-        trial = sampling.integrate(alike, replace(options, budget=at.LATTICE_TRIAL * cost))
+        trial = _sampled(alike, replace(options, budget=at.LATTICE_TRIAL * cost))
         short = trial.short(options)
         if len(short):
             exact = orthoscheme.integrate(alike.subset(short), options)
@@ -176,7 +191,7 @@ _FORCED: dict[str, Callable[[Any, Options], Estimates]] = {
     "directions": directions.integrate,
     "binning": binning.integrate,
     "crude": crude.integrate,
-    "lattice": sampling.integrate,
+    "lattice": _sampled,
     "orthoscheme": orthoscheme.integrate,
     "quadrature": _forced_quadrature,
     "contour": contour.integrate,

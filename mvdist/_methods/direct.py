@@ -22,6 +22,8 @@ def build(law: Law) -> Direct | None:
     shape = law.shape
     if law.batch or law.dim > quadrature.MOST_FACES or shape.singular or law.noncentrality is not None:
         return None
+    if law.df < 0.1 or max(map(abs, law.loc.tolist())) > 1e290:  # only the reduction guards against overflow
+        return None
     corr = shape.faces.corr[0]
     return Direct(law.loc, shape.sd[0], corr, shape.matrix[0], law.df, quadrature.tolerance(DEFAULTS))
 

@@ -1,0 +1,111 @@
+"""Strategies that draw problems, leaning on the corners, and the test that two results agree.
+
+MVDIST_LONG=1 draws fifty times as many.
+"""
+
+import os
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from hypothesis import HealthCheck, settings
+from hypothesis import strategies as st
+
+from mvdist import AccuracyWarning, Box, Ellipsoid, Polytope, mvnormal, mvt
+
+seeded = settings(
+    max_examples=2000 if os.environ.get("MVDIST_LONG") == "1" else 25,
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
+generators = st.integers(0, 2**32).map(np.random.default_rng)
+FINITE_DF = (0.3, 1.0, 4.5, 60.0, 1e7)
+KINDS = ("box", "polytope", "ellipsoid")
+
+
+@dataclass(frozen=True)
+class Case:
+    loc: np.ndarray
+    shape: np.ndarray
+    df: float
+    noncentrality: np.ndarray | None
+    region: Box | Polytope | Ellipsoid
+
+    @property
+    def law(self):
+        if self.df == np.inf and self.noncentrality is None:
+            return mvnormal(self.loc, self.shape)
+        return mvt(self.loc, self.shape, self.df, noncentrality=self.noncentrality)
+
+    def solve(self, **options):
+        """A short run. It may fall short of the aim, since only its reported error is relied on."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", AccuracyWarning)
+            return self.law.integrate(self.region, **{"max_evals": 2**14, **options})
+
+
+@st.composite
+def correlations(draw, dim):
+    rng = draw(generators)
+    kind = draw(st.sampled_from(["dense", "singular", "factor", "chain", "faint"]))
+    if kind in ("factor", "chain"):
+        rho = draw(st.sampled_from([0.5, 0, 1e-12, 0.999, 1 - 1e-9, 1]))
+        steps, signs = np.abs(np.subtract.outer(range(dim), range(dim))), rng.choice([-1.0, 1.0], dim)
+        return np.outer(signs, signs) * float(rho) ** (steps if kind == "chain" else steps > 0)
+    root = rng.normal(size=(dim, rng.integers(1, max(dim, 2)) if kind == "singular" else dim + 2))
+    root /= np.linalg.norm(root, axis=1, keepdims=True)
+    return np.eye(dim) + 1e-7 * (root @ root.T) if kind == "faint" else root @ root.T
+
+
+@st.composite
+def limits(draw, count):
+    rng, move = draw(generators), draw(st.sampled_from([0, 0, 0, 5]))
+    lower = move - rng.uniform(-0.3, 2.5, count)
+    upper = lower + rng.uniform(1, 5, count)
+    for i in range(count):
+        corner = draw(st.sampled_from([None, None, "open", "open", "huge", "thin", "zero"]))
+        if corner in ("open", "huge"):
+            side, sign = (lower, -1) if rng.random() < 0.5 else (upper, 1)
+            side[i] = sign * (np.inf if corner == "open" else 1e308)
+        elif corner == "thin":
+            upper[i] = lower[i] + 1e-4
+        elif corner == "zero":
+            lower[i], upper[i] = 0, np.inf
+    return lower, upper
+
+
+@st.composite
+def cases(draw, kinds=KINDS, dfs=(np.inf, np.inf, np.inf, *FINITE_DF), most=7):
+    dim, rng, df = draw(st.integers(1, most)), draw(generators), draw(st.sampled_from(dfs))
+    kind = draw(st.sampled_from(kinds))
+    if kind == "box":
+        region = Box(*draw(limits(dim)))
+    elif kind == "polytope":
+        lower, upper = draw(limits(draw(st.integers(1, dim + 3))))
+        matrix = rng.normal(size=(len(lower), dim))
+        if draw(st.booleans()):
+            matrix[-1] = -2 * matrix[0]
+        region = Polytope(matrix, upper, lower=lower)
+    else:
+        root = rng.normal(size=(dim, draw(st.integers(1, dim))))
+        center = rng.normal(size=dim) * draw(st.sampled_from([0, 1, 8]))
+        region = Ellipsoid(root @ root.T, center, draw(st.sampled_from([5, 1e-3, 100])))
+    loc = rng.normal(size=dim) * draw(st.sampled_from([0, 0.5]))
+    noncentrality = rng.normal(size=dim) if draw(st.integers(0, 3)) == 3 else None
+    shape = draw(correlations(dim)) * (4 if kind == "box" else 2 + 1 / dim)
+    return Case(loc, shape, df, noncentrality, region)
+
+
+def allowance(*results):
+    """Three times the 99% bounds, so that thousands of honest comparisons all pass."""
+    return 3 * sum(result.error for result in results) + 1e-9 * max(result.value for result in results)
+
+
+def assert_agree(one, other):
+    assert abs(one.value - other.value) <= allowance(one, other) + 1e-300, (one, other)
+    relative = 3 * (one.rel_error + other.rel_error)
+    if relative < 0.3 and one.log_value != other.log_value:
+        size = min(abs(one.log_value), abs(other.log_value))
+        assert abs(one.log_value - other.log_value) <= 1.5 * relative + 1e-6 * (1 + size), (one, other)

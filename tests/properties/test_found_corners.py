@@ -1,0 +1,65 @@
+"""Corners that once gave a wrong number, each against an independent truth."""
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from mvdist import AccuracyWarning, Box, Ellipsoid, Polytope, mvnormal, mvt
+
+ROOT = np.random.default_rng(0).normal(size=(6, 6))
+DENSE = ROOT @ ROOT.T + np.eye(6)
+
+
+@pytest.mark.builds
+@pytest.mark.parametrize("df", [np.inf, 3])
+@pytest.mark.parametrize("far", [1e12, 1e100, 1e308])
+def test_a_huge_limit_has_the_gradient_of_no_limit(df, far):
+    law, upper = mvt(shape=DENSE, df=df), np.array([np.inf, 1, 1, 1, 1, 1])
+    expected = law.gradient(Box(upper=upper)).cov
+    assert law.gradient(Box(-far, np.minimum(upper, far))).cov == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_far_corner_with_many_faces_through_it(seed):
+    rng = np.random.default_rng(seed)
+    corner, turn = rng.uniform(-1e4, -5e3, 6), np.linalg.qr(rng.normal(size=(6, 6)))[0]
+    corner[3:] = rng.normal(size=3)
+    implied = rng.random((24, 6)) * 10 ** (-8 * rng.random((24, 6)))
+    faces = np.vstack([np.eye(6), implied])
+    result = mvnormal(cov=np.eye(6)).integrate(Polytope(faces @ turn, faces @ corner), n_points=4096)
+    assert result.rel_error < 1
+    assert result.log_value == pytest.approx(special.log_ndtr(corner).sum(), abs=2 * result.rel_error)
+
+
+@pytest.mark.parametrize(("row", "variance"), [(1e308, 1), (1e-200, 1e-300), (1e-320, 1), (1e300, 1e300)])
+def test_rows_whose_products_leave_the_range(row, variance):
+    law = mvnormal(cov=variance * np.eye(2))
+    assert law.prob_polytope([[row, 0], [row, row]], 0) == pytest.approx(3 / 8, rel=1e-12)
+
+
+def test_a_limit_whose_distance_from_the_location_overflows():
+    assert mvt(-1e308, 1e300, df=1).logsf(1e308) == pytest.approx(-np.log(2e158 * np.pi), rel=1e-12)
+
+
+def test_heavy_tails_past_the_range_are_never_dropped_quietly():
+    with pytest.raises(ValueError, match="within 1e308 scale units"):
+        mvt(shape=1e-10, df=0.001).cdf(1e308)
+    with pytest.raises(ValueError, match="center must lie within"):
+        mvt(shape=np.eye(2), df=0.5).prob_ellipsoid(1, [1e145, 0], 1e290)
+    with pytest.warns(AccuracyWarning):
+        mvt(shape=DENSE, df=0.001).cdf([1e308] * 6)
+    with pytest.warns(AccuracyWarning):
+        mvt(shape=DENSE, df=3).logcdf([1e308] * 6, complement=True)
+
+
+def test_a_search_that_starts_where_the_probability_is_one():
+    assert mvnormal(1e10).critical_value(0.975, "both") - 1e10 == pytest.approx(1.959964, abs=1e-4)
+    assert mvnormal([1, 2], 0).critical_value(0.5) == pytest.approx(2)
+    assert mvnormal().scale_to(Box(-1e100, 1e100), 0.95) == pytest.approx(1.959964e-100, rel=1e-6, abs=0)
+    factor = mvnormal(cov=3).scale_to(Ellipsoid(1, [-10], 1e-3), 0.01)
+    assert factor**2 * 1e-3 / 3 == pytest.approx(stats.ncx2.ppf(0.01, 1, 100 / 3), rel=1e-7)
+
+
+def test_critical_values_of_extreme_size():
+    assert mvt(df=1).critical_value(1e-200) == pytest.approx(-1e200 / np.pi, rel=1e-9)
+    assert mvnormal().critical_value(1e-200, "both") * 1e200 == pytest.approx(np.sqrt(np.pi / 2), rel=1e-9)

@@ -1,0 +1,144 @@
+"""What must hold of any probability, whichever method finds it."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from properties.problems import Case, allowance, assert_agree, cases, generators, seeded
+
+from mvdist import Box, Ellipsoid, Polytope
+
+pytestmark = pytest.mark.filterwarnings("ignore::mvdist.AccuracyWarning")
+
+
+def mapped(case, matrix, offset=0.0):
+    """The same problem for matrix @ X + offset."""
+    region, inverse = case.region, np.linalg.inv(matrix)
+    offset = np.broadcast_to(offset, case.loc.shape)
+    if isinstance(region, Ellipsoid):
+        region = Ellipsoid(inverse.T @ region.matrix @ inverse, matrix @ region.center + offset, region.level)
+    else:
+        faces, upper = (inverse, region.upper) if isinstance(region, Box) else (region.A @ inverse, region.b)
+        region = Polytope(faces, upper + faces @ offset, lower=region.lower + faces @ offset)
+    noncentrality = None if case.noncentrality is None else matrix @ case.noncentrality
+    return Case(matrix @ case.loc + offset, matrix @ case.shape @ matrix.T, case.df, noncentrality, region)
+
+
+@seeded
+@given(cases())
+def test_a_region_and_its_complement_sum_to_one(case):
+    inside, outside = case.solve(), case.solve(complement=True)
+    for result in (inside, outside):
+        assert 0 <= result.value <= 1
+        assert result.value == pytest.approx(np.exp(result.log_value), rel=1e-12, abs=1e-300)
+    assert abs(inside.value + outside.value - 1) <= allowance(inside, outside)
+
+
+@seeded
+@given(cases(), st.sampled_from([1e-9, 0.01, 3]))
+def test_probability_grows_with_the_region(case, margin):
+    region = case.region
+    if isinstance(region, Box):
+        region = Box(region.lower - margin, region.upper + margin)
+    elif isinstance(region, Polytope):
+        region = Polytope(region.A, region.b + margin, lower=region.lower)
+    else:
+        region = Ellipsoid(region.matrix, region.center, region.level + margin)
+    small, large = case.solve(), replace(case, region=region).solve()
+    assert small.value <= large.value + allowance(small, large)
+
+
+@seeded
+@given(cases(["box"]), generators)
+def test_a_split_box_adds_up(case, rng):
+    lower, upper, axis = case.region.lower, case.region.upper, rng.integers(len(case.loc))
+    cut = rng.uniform(max(lower[axis], -9), min(upper[axis], 12))
+    below, above = upper.copy(), lower.copy()
+    below[axis] = above[axis] = cut
+    whole = case.solve()
+    parts = [replace(case, region=box).solve() for box in (Box(lower, below), Box(above, upper))]
+    assert abs(whole.value - sum(part.value for part in parts)) <= allowance(whole, *parts) + 1e-300
+
+
+@seeded
+@given(cases(), generators, st.sampled_from([0, 3, 150]))
+def test_order_signs_and_units_change_nothing(case, rng, decades):
+    dim = len(case.loc)
+    units = rng.choice([-1, 1], dim) * 10.0 ** (decades * rng.choice([-1, -0.3, 0, 1], dim))
+    matrix = np.diag(units)[order := rng.permutation(dim)]
+    other = mapped(case, matrix)
+    assert_agree(case.solve(), other.solve())
+    if isinstance(case.region, Box):
+        with np.errstate(over="ignore"):
+            ends = np.sort([case.region.lower * units, case.region.upper * units], axis=0)[:, order]
+        assert_agree(case.solve(), replace(other, region=Box(*ends)).solve())
+
+
+@seeded
+@given(cases(), generators)
+def test_an_affine_map_changes_nothing(case, rng):
+    dim = len(case.loc)
+    # Rounding in the mapped matrix must be small beside its least eigenvalue.
+    case = replace(case, shape=case.shape + 1e-3 * np.eye(dim))
+    matrix = np.linalg.qr(rng.normal(size=(dim, dim)))[0] * rng.uniform(0.5, 2, dim)
+    assert_agree(case.solve(), mapped(case, matrix, rng.normal(size=dim)).solve())
+
+
+@seeded
+@given(cases(["box"]))
+def test_a_box_is_the_same_as_a_polytope(case):
+    box, unit = case.region, np.eye(len(case.loc))
+    polytope = Polytope(np.vstack([unit, -unit]), np.concatenate([box.upper, -box.lower]))
+    assert_agree(case.solve(), replace(case, region=polytope).solve())
+
+
+@seeded
+@given(cases(dfs=[np.inf]), st.sampled_from([1e30, 1e300]))
+def test_a_huge_df_is_the_normal(case, df):
+    normal, student = case.solve(), replace(case, df=df).solve()
+    if normal.log_value > -1e6:
+        assert_agree(normal, student)
+    else:
+        assert student.value == 0
+
+
+@pytest.mark.parametrize(
+    "method", ["directions", "binning", "crude", "lattice", "orthoscheme", "quadrature", "contour"]
+)
+@seeded
+@given(data=st.data())
+def test_methods_agree(method, data):
+    kinds = {"contour": ["ellipsoid"], "lattice": ["box", "polytope"]}.get(method)
+    if method in ("orthoscheme", "quadrature"):
+        case = data.draw(cases(["box", "polytope"], most=4))
+    else:
+        case = data.draw(cases(kinds) if kinds else cases())
+    complement = data.draw(st.booleans())
+    try:
+        forced = case.solve(method=method, complement=complement)
+    except ValueError as refusal:
+        assert "'auto'" in str(refusal) or "'lattice'" in str(refusal)
+    else:
+        other = case.solve(
+            method="directions" if method == "contour" else "auto", complement=complement, rng=1
+        )
+        assert abs(forced.value - other.value) <= allowance(forced, other) + 1e-300
+
+
+@seeded
+@given(cases(), st.sampled_from([2, map]))
+def test_workers_change_no_bit(case, workers):
+    alone, shared = case.solve(workers=1), case.solve(workers=workers)
+    assert (alone.log_value, alone.error, alone.n_evals) == (shared.log_value, shared.error, shared.n_evals)
+
+
+@seeded
+@given(cases(["box"]), generators, st.integers(0, 4))
+def test_a_row_is_the_same_alone_as_in_a_batch(case, rng, count):
+    moves = rng.normal(size=(count, len(case.loc)))
+    lower, upper = case.region.lower + moves, case.region.upper + moves
+    batch = replace(case, region=Box(lower, upper)).solve()
+    rows = [replace(case, region=Box(*row)).solve() for row in zip(lower, upper, strict=True)]
+    assert batch.log_value.tolist() == [row.log_value for row in rows]

@@ -209,7 +209,10 @@ cdef void backward(
     cdef double* out
     cdef real tilt
     cdef Py_ssize_t j, k, first = 0, stop = 0, rank = plan.rank
+    cdef real least = <real>1e-12 if real is float else <real>1e-100
     cdef int lane
+    for lane in range(BLOCK):  # weights too small to count would fill the products with slow subnormals
+        weight[lane] = weight[lane] if weight[lane] > least else <real>0
     for k in range(rank - 1, -1, -1):
         step, both, out = tape + k * TAPE, pulls + k * BLOCK, slopes + k * (rank + 4)
         tilt = <real>plan.tilt[MEANS + k] if plan.tilt != NULL and k + 1 < rank else <real>0

@@ -17,9 +17,9 @@ from mvdist._methods.lines import Form, Reach
 from mvdist._methods.radial import Radius
 from mvdist._options import Options
 
-_FINENESS = (
-    0.02  # a bin's width, over the scale on which a tail changes; the relative bias is its fourth power / 40
-)
+# A bin's width, over the scale on which a tail changes. The relative bias is at worst its cube / 120, for a
+# chord so short that it takes the cubic's slope.
+_FINENESS = 0.02
 _DEPTH = 28  # the bins end where the tails have fallen by this many factors of e
 
 
@@ -40,4 +40,4 @@ def lay_bins(radius: Radius, reach: Reach, upper: Mask) -> tuple[Floats, Floats,
     first, last = np.exp(start), np.exp(start + step * count)
     short = np.where(first > nearest * (1 + 1e-12), radius.log_tails(first)[0], -np.inf)
     long = np.where(last < farthest, radius.log_tails(last)[1], -np.inf)
-    return np.column_stack([start, step, count]), (step * rate) ** 4 / 40, np.logaddexp(short, long)
+    return np.column_stack([start, step, count]), (step * rate) ** 3 / 120, np.logaddexp(short, long)

@@ -20,6 +20,7 @@ from mvdist._methods.replicates import Sampler
 
 _LOG_SCALE, _LOG_S, _STIFFNESS, _MEANS = range(4)
 _PROBE_KEY = 0
+_RUNAWAY = 1e24  # a stiffer face means a minute region, or pulls that grew until rounding stopped them
 _EXTRA_COST = 12  # nanoseconds for each variable, of working in logs
 
 
@@ -43,15 +44,17 @@ def _saddles(plan: Plan, log_s: Floats, df: float) -> tuple[Floats, Floats, Mask
     """
     tilts, stiffness, solved = kernel.tilts(plan.factor, plan.bounds, plan.ends, log_s, df)
     _, faces, rank = plan.factor.shape
-    if faces > rank and not solved.all():
-        rows = where(~solved)
+    if faces > rank and len(rows := where(~solved | (stiffness.max(axis=1) > _RUNAWAY))):
         own = plan.take(rows)
         shrink = 1 / np.abs(own.scale)
         firsts = np.minimum(np.pad(own.ends[:, :-1], ((0, 0), (1, 0))), faces - 1)
         np.put_along_axis(shrink, firsts, 1.0, axis=1)
         factor, bounds = own.factor * shrink[..., None], own.bounds * shrink[..., None]
-        tilts[rows], stiffness[rows], solved[rows] = kernel.tilts(factor, bounds, own.ends, log_s[rows], df)
-        stiffness[rows] *= shrink**2
+        again, softer, settled = kernel.tilts(factor, bounds, own.ends, log_s[rows], df)
+        softer *= shrink**2
+        better = ~solved[rows] | (settled & (softer.max(axis=1) < 1e-6 * stiffness[rows].max(axis=1)))
+        rows = rows[better]
+        tilts[rows], stiffness[rows], solved[rows] = again[better], softer[better], settled[better]
     return tilts, stiffness, solved
 
 

@@ -63,3 +63,24 @@ def test_a_search_that_starts_where_the_probability_is_one():
 def test_critical_values_of_extreme_size():
     assert mvt(df=1).critical_value(1e-200) == pytest.approx(-1e200 / np.pi, rel=1e-9)
     assert mvnormal().critical_value(1e-200, "both") * 1e200 == pytest.approx(np.sqrt(np.pi / 2), rel=1e-9)
+
+
+def test_a_thin_box_with_two_faces_that_barely_tilt():
+    lower = np.array([1.27686086, 0.28522847, 0.7828402])
+    upper = lower + np.array([1e-2, 1e-4, 1e-2])
+    expected = np.prod(special.ndtr(upper) - special.ndtr(lower))
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        implied = rng.normal(size=(2, 3)) * 10 ** (-8 * rng.random((2, 3)))
+        reach = np.maximum(implied * lower, implied * upper).sum(axis=1)
+        region = Polytope(np.vstack([np.eye(3), implied]), [*upper, *reach], lower=[*lower, -np.inf, -np.inf])
+        result = mvnormal(cov=np.eye(3)).integrate(region, method="lattice", n_points=1024)
+        assert result.value == pytest.approx(expected, rel=0.02, abs=0)
+
+
+def test_binning_counts_its_bias_on_a_hairline():
+    law = mvt([0.06286511, -0.06605243], [[4, -4], [-4, 4]], 1e7)
+    lower, upper = -1.48349272, -1.48339272
+    expected = np.diff(stats.t.cdf([lower, upper], 1e7, 0.06286511, 2))[0]
+    result = law.integrate(Box([lower, -np.inf], [upper, np.inf]), method="binning")
+    assert abs(result.value - expected) <= result.error

@@ -115,9 +115,9 @@ def test_methods_agree(method, data):
         case = data.draw(cases(["box", "polytope"], most=4))
     else:
         case = data.draw(cases(kinds) if kinds else cases())
-    complement = data.draw(st.booleans())
+    complement, evals = data.draw(st.booleans()), 2**22 if method == "quadrature" else 2**14
     try:
-        forced = case.solve(method=method, complement=complement)
+        forced = case.solve(method=method, complement=complement, max_evals=evals)
     except ValueError as refusal:
         assert "'auto'" in str(refusal) or "'lattice'" in str(refusal)
     else:

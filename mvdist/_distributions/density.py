@@ -60,7 +60,7 @@ class Density:
         law, df, rank = self.law, self.law.df, self.rank
         base: Floats = self.log_volume + rank * math.log(2 * math.pi) / 2 + np.zeros(law.batch)
         if df == math.inf:
-            return base + rank / 2
+            return np.asarray(base + rank / 2)
         if df < 1e4:
             gap = special.digamma((df + rank) / 2) - special.digamma(df / 2)
         else:  # the difference would cancel
@@ -68,7 +68,7 @@ class Density:
         base = base - _log_t_constant(df, rank) + (df + rank) / 2 * gap
         if law.shape.shift is not None:
             base = base + _noncentral_entropy(np.linalg.norm(law.shape.shift[law.which], axis=-1), df + rank)
-        return base
+        return np.asarray(base)
 
 
 def _apply(matrices: Floats, vectors: Floats) -> Floats:

@@ -39,3 +39,9 @@ class Slabs:
     def subset(self, rows: Indices) -> Self:
         """`take` for distinct, ascending rows, which copies nothing if they are all of them."""
         return self if len(rows) == len(self) else self.take(rows)
+
+    def rows(self, rows: Indices) -> Self:
+        """As `take`, but `which` keeps its meaning, so that tables made for `faces` still apply."""
+        shift = None if self.shift is None else self.shift[rows]
+        lower, upper, width = self.lower[rows], self.upper[rows], self.width[rows]
+        return type(self)(self.faces, self.which[rows], lower, upper, width, shift, self.df)

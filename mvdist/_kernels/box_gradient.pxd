@@ -1,4 +1,4 @@
-"""The derivatives of log P for a block of boxes; _methods/low_gradient.py gives the formulas."""
+"""The derivatives of log P for a block of boxes; _methods/small/low_gradient.py gives the formulas."""
 
 from libc.math cimport INFINITY, M_PI, exp, fabs, log, log1p, sqrt
 

@@ -16,6 +16,7 @@ cdef enum:
     LOG_SCALE, RELATIVE_BIAS, ABSOLUTE_BIAS, PEAK
 
 cdef enum:
+    GIVE_UP = 8  # without a hit by this fraction of the budget, the rest would bring too few
     ROW_PIECES = 64
     STEP_JOBS = 1 << 18
 
@@ -159,6 +160,10 @@ cdef class Ledger:
         self.out[VALUE, row], self.out[LOG_VALUE, row] = exp(log_value), log_value
         self.out[ERROR, row], self.out[REL_ERROR, row] = (noise + bias) * scale, (noise + bias) * per_unit
         self.out[STD_ERROR, row], self.out[N_EVALS, row] = spread * scale, evals
+        if self.totals.shape[1] > 1 and not self.out[ERROR, row] <= 1:
+            self.out[ERROR, row] = 1
+        if self.totals.shape[1] > 1 and isnan(self.out[REL_ERROR, row]):  # from 0 * inf
+            self.out[REL_ERROR, row] = INFINITY
         if isnan(mean) or mean == INFINITY:
             self.out[VALUE, row] = self.out[LOG_VALUE, row] = NAN
             self.out[ERROR, row], self.out[REL_ERROR, row] = 1, INFINITY
@@ -172,7 +177,7 @@ cdef class Ledger:
         # Once the noise is far under the bias, more points cannot help.
         excess = noise / max(0.999 * allowed - bias, 0.1 * bias, 1e-300)
         self.needed[row] = evals * (excess ** (1 / self.rate) - 1) if bias < allowed else INFINITY
-        self.going[row] = excess > 1 and self.done[row] < self.most
+        self.going[row] = excess > 1 and self.done[row] < (self.most if mean > 0 else self.most // GIVE_UP)
         # Leap as if the error fell faster than it is expected to, so as not to overshoot.
         self.target[row] = 2 * self.done[row]
         while self.target[row] < min(0.7 * excess ** (0.8 / self.rate), 16.0) * self.done[row]:

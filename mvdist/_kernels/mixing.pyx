@@ -1,4 +1,4 @@
-"""Nodes and weights for the integral over the t's scale S: see _methods/mixture.py."""
+"""Nodes and weights for the integral over the t's scale S: see _methods/structures/mixture.py."""
 
 import numpy as np
 

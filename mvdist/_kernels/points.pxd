@@ -2,7 +2,7 @@
 #
 # Coordinate j of point i is frac(φ(i) z_j + shift_j), where φ reverses the bits of i, so that the first
 # 2^k points are a lattice for every k. All of it is arithmetic modulo 2^32. A replicate is a 64-bit key,
-# hashed to its shifts. `vector` is _methods.points.generating_vector(dimensions).
+# hashed to its shifts. `vector` is _methods.sampled.points.generating_vector(dimensions).
 
 from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t
 

@@ -1,4 +1,4 @@
-# The law of the radius t = |Z| / S on lanes, from the fit that _methods/radial.py makes and describes.
+# The law of the radius t = |Z| / S on lanes, from the fit that sampled/radial.py makes and describes.
 
 from libc.math cimport exp, fabs, fabsf, fmin
 

@@ -1,4 +1,4 @@
-"""The bookkeeping of the log-space rules in _methods/line.py.
+"""The bookkeeping of the log-space rules in _methods/structures/line.py.
 
 An integrand arrives as three rows: the log of a weight, the log of a factor, and the factor's relative error.
 """

@@ -7,7 +7,7 @@ from .lanes cimport BLOCK, exp_lane, exp_lane32, larger, log_lane, normal_quanti
 
 
 cdef inline void scale_block(real* values, const double* series, Py_ssize_t terms) noexcept nogil:
-    # Uniforms in, S out. `series` is from _methods.scale.log_scale_series. float32 needs df >= 1.
+    # Uniforms in, S out. `series` is from _methods.sampled.scale.log_scale_series. float32 needs df >= 1.
     cdef real[BLOCK] twice, last, before
     cdef real term, following
     cdef int lane

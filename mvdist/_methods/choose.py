@@ -12,21 +12,12 @@ from mvdist._forms.law import Law
 from mvdist._forms.quadric import Quadric
 from mvdist._forms.slabs import Slabs
 from mvdist._kernels.vector.quadrature import Direct
-from mvdist._methods import (
-    binning,
-    contour,
-    crude,
-    direct,
-    directions,
-    low_gradient,
-    orthoscheme,
-    quadrature,
-    reverse,
-    sampling,
-    structured,
-)
+from mvdist._methods import contour
 from mvdist._methods import thresholds as at
 from mvdist._methods.estimates import Estimates, Slopes
+from mvdist._methods.sampled import binning, crude, directions, reverse, sampling
+from mvdist._methods.small import direct, low_gradient, quadrature
+from mvdist._methods.structures import orthoscheme, structured
 from mvdist._options import Options
 
 _FOR_ANY = ("directions", "binning", "crude")

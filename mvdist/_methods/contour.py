@@ -20,8 +20,9 @@ from mvdist._forms.quadric import Quadric
 from mvdist._kernels import mixing
 from mvdist._kernels.interrupt import poll
 from mvdist._kernels.vector import contour as kernel
-from mvdist._methods import line, workers
+from mvdist._methods import workers
 from mvdist._methods.estimates import Estimates
+from mvdist._methods.structures import line
 from mvdist._options import Options
 
 _EPS = float(np.finfo(float).eps)

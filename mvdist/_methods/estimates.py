@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mvdist._arrays import Floats, Indices, Mask
-from mvdist._kernels import small
+from mvdist._kernels import quick
 from mvdist._options import METHODS, Options
 from mvdist._result import Result
 
@@ -42,7 +42,7 @@ class Estimates:
     @classmethod
     def from_logs(cls, method: str, log_value: Floats, rel_error: ArrayLike, n_evals: ArrayLike) -> Self:
         """For a deterministic method."""
-        return cls(small.tabulate(log_value, rel_error, n_evals, METHODS.index(method)))
+        return cls(quick.tabulate(log_value, rel_error, n_evals, METHODS.index(method)))
 
     @classmethod
     def unsolved(cls, method: str, count: int) -> Self:
@@ -74,7 +74,7 @@ class Estimates:
 
     def short(self, options: Options) -> Indices:
         """The rows that have not met the tolerance or the aim."""
-        return small.unconverged(self.table, options.atol, options.rtol, options.explicit)
+        return quick.unconverged(self.table, options.atol, options.rtol, options.explicit)
 
     def method_names(self) -> NDArray[np.str_]:
         names: NDArray[np.str_] = np.array(METHODS)[self.table[_METHOD].astype(np.intp)]

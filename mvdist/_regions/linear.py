@@ -19,14 +19,14 @@ from mvdist._arrays import (
     require_dimension,
     view_floats,
 )
-from mvdist._kernels import small
+from mvdist._kernels import quick
 
 MAX_FACES, MAX_ENTRIES = 1_000_000, 625_000_000
 
 
 def check_limits(lower: Floats, upper: Floats, names: tuple[str, str] = ("lower", "upper")) -> None:
     """Refuse limits that cross. NaN passes: it spoils its own row alone."""
-    if small.plainly_ordered(lower, upper):
+    if quick.plainly_ordered(lower, upper):
         return
     try:
         crossed = lower > upper

@@ -15,9 +15,8 @@ def main():
     # Before NumPy loads its BLAS.
     os.environ.update(dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1"))
     sys.path.insert(0, str(Path(__file__).parents[1]))
-    from bench import fitting, forms, peers, regions, sampling, tables
-
     import mvdist
+    from bench import fitting, forms, peers, regions, sampling, tables
 
     groups = {
         group.__name__: group

@@ -3,12 +3,12 @@
 import math
 
 import numpy as np
-from bench import peers
-from bench.problems import differences, factor_cov, factor_loadings, factor_truth
-from bench.tables import Row, Timing, checked, duration, is_right, race, timed, times
 from scipy import optimize, special, stats
 
 import mvdist
+from bench import peers
+from bench.problems import differences, factor_cov, factor_loadings, factor_truth
+from bench.tables import Row, Timing, checked, duration, is_right, race, timed, times
 
 
 def _dunnett(sizes, df):

@@ -4,11 +4,11 @@ import math
 
 import mpmath
 import numpy as np
-from bench import peers
-from bench.tables import Row, race, timed
 from scipy import integrate, special, stats
 
 import mvdist
+from bench import peers
+from bench.tables import Row, race, timed
 from reference.rays import ellipsoid
 
 

@@ -10,8 +10,9 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-from bench.tables import PATIENCE, WARM_UP, Timing, timed
 from scipy import stats
+
+from bench.tables import PATIENCE, WARM_UP, Timing, timed
 
 R_LIMIT = 12  # seconds, after which a call into R is stopped
 

@@ -4,12 +4,12 @@ import tracemalloc
 from dataclasses import replace
 
 import numpy as np
-from bench import peers, problems
-from bench.problems import factor_box
-from bench.tables import Row, race, timed
 from scipy import special
 
 import mvdist
+from bench import peers, problems
+from bench.problems import factor_box
+from bench.tables import Row, race, timed
 
 
 def _row(problem, atol):

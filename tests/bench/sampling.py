@@ -3,12 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
+
+import mvdist
 from bench import problems
 from bench.fitting import probit_rows
 from bench.problems import INF, factor_box
 from bench.tables import checked, duration, table, timed, times
-
-import mvdist
 from reference import rays
 
 

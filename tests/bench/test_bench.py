@@ -5,8 +5,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from bench import problems, tables
 from scipy import special
+
+from bench import problems, tables
 
 
 def test_the_true_values_match_closed_forms():

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from properties.problems import FINITE_DF, cases, correlations, generators, seeded
 
 from mvdist import Ellipsoid, genchi2, mvt, ncf_sphere, ncx2_sphere
+from properties.problems import FINITE_DF, cases, correlations, generators, seeded
 
 noncentralities = st.sampled_from([0, 1e-9, 2, 500])
 sphere_laws = st.builds(ncx2_sphere, st.integers(1, 6), noncentralities) | st.builds(

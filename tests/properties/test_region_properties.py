@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from properties.problems import Case, allowance, assert_agree, cases, generators, seeded
 
 from mvdist import Box, Ellipsoid, Polytope
+from properties.problems import Case, allowance, assert_agree, cases, generators, seeded
 
 pytestmark = pytest.mark.filterwarnings("ignore::mvdist.AccuracyWarning")
 

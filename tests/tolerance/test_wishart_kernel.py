@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from mvdist._kernels.vector import wishart
-from mvdist._methods.points import generating_vector
+from mvdist._methods.sampled.points import generating_vector
 from mvdist._tolerance import levels
 from reference import tolerance as reference
 

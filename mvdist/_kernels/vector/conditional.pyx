@@ -1,6 +1,6 @@
-"""Integrands of variables that are independent given one more: see _methods/factor.py and pairwise.py.
+"""Integrands of variables that are independent given one more: see structures/factor.py and pairwise.py.
 
-Each returns the rows that _methods/line.py takes: log weight, log factor and relative error.
+Each returns the rows that _methods/structures/line.py takes: log weight, log factor and relative error.
 """
 
 import numpy as np

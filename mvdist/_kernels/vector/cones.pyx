@@ -1,4 +1,4 @@
-"""Boxes as signed sums of cones, and cones as signed sums of orthoschemes: see _methods/orthoscheme.py.
+"""Boxes as signed sums of cones, and cones as signed sums of orthoschemes: see structures/orthoscheme.py.
 
 Coordinates are measured from the cone's apex, so faces have no offsets that could cancel.
 """

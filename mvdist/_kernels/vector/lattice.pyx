@@ -13,7 +13,7 @@ import numpy as np
 from libc.math cimport INFINITY, M_PI
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 
-from ..conditional cimport DRAW_HIGH, DRAW_LOW, MASS_BOTH, MASS_HIGH, MASS_LOW, TAPE, plain_step, tilted_step
+from ..steps cimport DRAW_HIGH, DRAW_LOW, MASS_BOTH, MASS_HIGH, MASS_LOW, TAPE, plain_step, tilted_step
 from ..lanes cimport BLOCK, exp_lane, larger, real, smaller
 from ..points cimport Job, block_indices, block_sum, plain_block, tent_block
 from ..product cimport TILE, add_row, multiply_strided, multiply_tile

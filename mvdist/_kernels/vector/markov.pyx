@@ -1,4 +1,4 @@
-"""Box probabilities of a Gaussian Markov chain, by Nystrom's method: see _methods/markov.py."""
+"""Box probabilities of a Gaussian Markov chain, by Nystrom's method: see _methods/structures/markov.py."""
 
 import numpy as np
 

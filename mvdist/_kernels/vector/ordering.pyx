@@ -273,7 +273,7 @@ def plan(
     const double[:, ::1] weights,
     const double[:, :, ::1] loadings,
 ):
-    """The fields of _methods.plan.Plan, for S = s.
+    """The fields of _methods.sampled.plan.Plan, for S = s.
 
     `source` holds covariances if `sd` is given, and else unit normals. With `weights`, the next face is
     instead the one with the largest weight times remaining variance. With `loadings`, so many

@@ -1,4 +1,4 @@
-"""Cut a polygon into strips between two lines, and integrate across them: see _methods/polygon.py."""
+"""Cut a polygon into strips between two lines, and integrate across them: see structures/polygon.py."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Miwa, Hayter and Kuriki's recursion for a tridiagonal correlation: see _methods/tridiagonal.py."""
+"""Miwa, Hayter and Kuriki's recursion for a tridiagonal correlation: see structures/tridiagonal.py."""
 
 import numpy as np
 

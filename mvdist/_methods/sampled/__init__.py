@@ -1,0 +1,1 @@
+"""The random methods, and the driver that they share."""

@@ -1,0 +1,34 @@
+"""Separation of variables that draws a few common factors first.
+
+Any B that leaves corr - B Bᵀ positive definite gives an unbiased estimate. If that remainder is nearly
+diagonal, the integrand depends almost wholly on the few factors, and the sine transform on those makes the
+lattice converge as in a low dimension. Nothing is approximated: a poor fit only costs time.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from mvdist._arrays import Indices, where
+from mvdist._forms.slabs import Slabs
+from mvdist._kernels import loadings as kernel
+from mvdist._kernels.interrupt import detached
+from mvdist._methods.sampled.plan import Plan, after_factors
+
+# Root mean square correlations left by the factors: too small to add another, and too large to gain much.
+_CLOSE, _USEFUL = 2e-3, 0.05
+
+
+def plans(slabs: Slabs) -> Iterator[tuple[Indices, Plan, int]]:
+    """The rows that fit each number of factors, their plan, and how many coordinates to smooth."""
+    faces = slabs.faces
+    covariance = faces.covariance or (faces.corr, np.ones((len(faces), faces.count)))
+    loadings, counts = detached(lambda: kernel.fit(*covariance, _CLOSE, _USEFUL), 100.0 * covariance[0].size)
+    for count in sorted(set(counts.tolist()) - {0}):
+        rows = where(counts[slabs.which] == count)
+        own = slabs if len(rows) == len(slabs) else slabs.rows(rows)
+        plan = after_factors(own, covariance, loadings[..., :count].copy())
+        valid = where(plan.least_variance > 1e-5)
+        if len(valid):
+            yield rows[valid], plan.take(valid), count + (slabs.df < math.inf)

@@ -1,0 +1,31 @@
+"""Plain Monte Carlo, as in Somerville's MVI3: the share of pseudo-random points that fall in the region.
+
+It fits every problem and assumes nothing, which makes it a check on the other methods. Its error falls only
+like 1 / √n, and it cannot see a probability under 1 / n.
+"""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from mvdist._kernels.vector import rays
+from mvdist._methods.estimates import Estimates
+from mvdist._methods.sampled import lines, replicates
+from mvdist._methods.sampled.lines import Form
+from mvdist._options import Options
+
+
+def integrate(form: Form, options: Options) -> Estimates:
+    arrays, bias = lines.arrays(form, False, True)
+    terms = np.tile([0.0, 0.0, bias, 1.0], (len(form), 1))
+    if form.df < lines.HEAVY_DF:
+        terms[:, 2] += np.exp(lines.log_overflow_bias(form))
+    cost = 6 * lines.rank(form) + 15 * (form.df < math.inf) + lines.chord_cost(form)
+    sums = partial(rays.hit_counts, arrays, options.complement)
+    estimates = replicates.integrate(
+        replicates.Sampler("crude", sums, cost, terms, whole_lattices=False), options
+    )
+    lost = lines.out_of_range(form)
+    estimates.put(lost, Estimates.unsolved("crude", int(lost.sum())))
+    return estimates

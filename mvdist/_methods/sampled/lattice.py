@@ -1,0 +1,58 @@
+"""Separation of variables on a randomised lattice (Genz, 1992).
+
+Write Z = L y with L triangular. Then each face limits one y_k given those before it, and P is the mean,
+over the unit cube, of a product of normal interval probabilities. For the t, S takes the first coordinate.
+
+It suits any slabs of moderate probability. Its error is absolute: tilting.py has the variant for a small
+P, and union.py that for a small 1 - P.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mvdist._forms.slabs import Slabs
+from mvdist._kernels.vector.lattice import Integrand
+from mvdist._methods.sampled.plan import Plan
+from mvdist._methods.sampled.points import generating_vector
+from mvdist._methods.sampled.replicates import Sampler
+from mvdist._methods.sampled.scale import log_scale_series
+
+GRID_BIAS = 1e-9  # lattice coordinates have 31 bits
+
+
+class Separated(NamedTuple):
+    """A sampler with what the reverse pass needs of it."""
+
+    sampler: Sampler
+    integrand: Integrand
+    plan: Plan
+
+
+def coordinates(slabs: Slabs) -> int:
+    """The dimension of the cube. The last variable is never drawn."""
+    return slabs.faces.rank - (slabs.df == math.inf)
+
+
+def point_cost(faces: int, rank: int, df: float, single: bool) -> float:
+    """Nanoseconds: Φ and Φ⁻¹ for each variable, a limit for each face, and the triangular product."""
+    variables = rank + 2 * (df < math.inf)
+    return (3.5 * variables + 0.2 * faces + (faces - rank / 2) * rank / 24) * (1 if single else 3)
+
+
+def plain(plan: Plan, df: float, complement: bool, single: bool, smoothed: int) -> Separated:
+    """`single` runs in float32 lanes. The first `smoothed` coordinates get the sine transform."""
+    count, faces, rank = plan.factor.shape
+    series, series_bias = log_scale_series(df, single)
+    factor = plan.factor.astype(np.float32) if single else plan.factor
+    integrand = Integrand(factor, plan.bounds, plan.ends, None, generating_vector(rank), series, smoothed, df)
+    terms = np.empty((count, 4))
+    terms[:] = 0, GRID_BIAS / 100 if smoothed else GRID_BIAS, series_bias + 1e-15 * rank, 1
+    if single:
+        terms[:, 1] = plan.rounding + 2e-7 * smoothed
+    cost = point_cost(faces, rank, df, single) + smoothed * (0.8 if single else 2.5)
+    sampler = Sampler(
+        "lattice", integrand.sums, cost, terms, plan.hidden, complement, rate=1.5 if smoothed else 0.75
+    )
+    return Separated(sampler, integrand, plan)

@@ -1,0 +1,100 @@
+"""Separation of variables for a small probability, with minimax tilting and in log space (Botev, 2017).
+
+Each y_k is drawn from a normal shifted towards the region's most likely point, and S from around its own
+most likely value. The relative error then stays bounded however far out the region lies. A point costs
+about six times a plain one, and in the body tilting gains nothing.
+"""
+
+import math
+
+import numpy as np
+
+from mvdist._arrays import Floats, Mask, where
+from mvdist._forms.slabs import Slabs
+from mvdist._kernels.vector import tilt as kernel
+from mvdist._kernels.vector.lattice import Integrand
+from mvdist._methods.sampled.lattice import GRID_BIAS, Separated, point_cost
+from mvdist._methods.sampled.plan import Plan, arrange
+from mvdist._methods.sampled.points import generating_vector
+from mvdist._methods.sampled.replicates import Sampler
+
+_LOG_SCALE, _LOG_S, _STIFFNESS, _MEANS = range(4)
+_PROBE_KEY = 0
+_RUNAWAY = 1e24  # a stiffer face means a minute region, or pulls that grew until rounding stopped them
+_EXTRA_COST = 12  # nanoseconds for each variable, of working in logs
+
+
+def _integrand(plan: Plan, tilts: Floats, df: float) -> Integrand:
+    vector = generating_vector(plan.factor.shape[-1])
+    return Integrand(plan.factor, plan.bounds, plan.ends, tilts, vector, np.zeros(0), 0, df)
+
+
+def untilted_peak(plan: Plan, df: float) -> Floats:
+    """The largest log weight in one block of plain points. It is low if they miss the region."""
+    tilts = np.zeros((len(plan.ends), _MEANS + plan.factor.shape[-1]))
+    tilts[:, _STIFFNESS] = df
+    return _integrand(plan, tilts, df).peaks(_PROBE_KEY)
+
+
+def _saddles(plan: Plan, log_s: Floats, df: float) -> tuple[Floats, Floats, Mask]:
+    """The kernel's tilts, with a second try where a plan has more faces than variables.
+
+    A face that barely involves its last variable is scaled up enormously, which can defeat Newton's method.
+    The second try leaves the surplus faces at unit length.
+    """
+    tilts, stiffness, solved = kernel.tilts(plan.factor, plan.bounds, plan.ends, log_s, df)
+    _, faces, rank = plan.factor.shape
+    if faces > rank and len(rows := where(~solved | (stiffness.max(axis=1) > _RUNAWAY))):
+        own = plan.take(rows)
+        shrink = 1 / np.abs(own.scale)
+        firsts = np.minimum(np.pad(own.ends[:, :-1], ((0, 0), (1, 0))), faces - 1)
+        np.put_along_axis(shrink, firsts, 1.0, axis=1)
+        factor, bounds = own.factor * shrink[..., None], own.bounds * shrink[..., None]
+        again, softer, settled = kernel.tilts(factor, bounds, own.ends, log_s[rows], df)
+        softer *= shrink**2
+        better = ~solved[rows] | (settled & (softer.max(axis=1) < 1e-6 * stiffness[rows].max(axis=1)))
+        rows = rows[better]
+        tilts[rows], stiffness[rows], solved[rows] = again[better], softer[better], settled[better]
+    return tilts, stiffness, solved
+
+
+def tilted(slabs: Slabs, plan: Plan, complement: bool) -> tuple[Separated, Mask]:
+    """The sampler, and the rows where no way into the region was found. `plan` is that for S = 1."""
+    df, (count, faces, rank) = slabs.df, plan.factor.shape
+    log_s = np.zeros(count)
+    if df < math.inf:
+        log_s = kernel.likely_scales(slabs.lower, slabs.upper, slabs.shift, df)
+        plan = arrange(slabs, np.exp(log_s))
+    tilts, stiffness, solved = _saddles(plan, log_s, df)
+    if faces > rank:  # the faces that hold the saddle point should be the ones that the variables follow
+        weights = np.empty_like(stiffness)
+        np.put_along_axis(weights, plan.order, stiffness * plan.scale**2 + 1e-9, axis=1)
+        plan = arrange(slabs, np.exp(tilts[:, _LOG_S]), weights)
+        tilts, stiffness, solved = _saddles(plan, tilts[:, _LOG_S].copy(), df)
+    _round(tilts, df)
+    integrand = _integrand(plan, tilts, df)
+    peak = integrand.peaks(_PROBE_KEY)
+    found = np.isfinite(peak)
+    # Without a hit to go by, no point can weigh more than the tightest face allows.
+    tilts[:, _LOG_SCALE] = np.where(found, peak, np.maximum(np.minimum(plan.log_estimate, 0), -1e300))
+    terms = np.zeros((count, 4))
+    terms[:, 0], terms[:, 3] = tilts[:, _LOG_SCALE], plan.least_variance < 0.01
+    terms[:, 1] = 10 * GRID_BIAS * rank + 2e-15 * np.abs(tilts[:, _LOG_SCALE])
+    if faces > rank:  # a small polytope's size is a difference of limits, each known only to rounding
+        limits = np.abs(np.nan_to_num(plan.bounds[..., :2], posinf=0, neginf=0)).max(axis=-1)
+        pulls = np.sqrt(stiffness) * np.exp(tilts[:, _LOG_S, None])
+        rounding = 1e-15 * (np.minimum(limits, 1e100) * pulls).sum(axis=1) * solved
+        terms[:, 1] += rounding
+        solved &= rounding < 0.01
+    cost = point_cost(faces, rank, df, single=False) + _EXTRA_COST * rank
+    sampler = Sampler("lattice", integrand.sums, cost, terms, flipped=complement)
+    return Separated(sampler, integrand, plan), ~(found & solved)
+
+
+def _round(tilts: Floats, df: float) -> None:
+    """Put the tilt on a grid, so that between its steps it adds nothing to the estimate's derivative."""
+    tilts[:, _MEANS:] = np.round(tilts[:, _MEANS:] * 16) / 16
+    if df < math.inf:
+        tilts[:, _STIFFNESS] = df * 2 ** (np.round(4 * np.log2(tilts[:, _STIFFNESS] / df)) / 4)
+        step = 1 / (16 * math.sqrt(df + 1))
+        tilts[:, _LOG_S] = np.round(tilts[:, _LOG_S] / step) * step

@@ -1,0 +1,1 @@
+"""Deterministic methods for up to five faces."""

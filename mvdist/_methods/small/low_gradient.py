@@ -1,0 +1,35 @@
+"""The derivatives of log P for boxes of up to five faces, in closed form.
+
+The derivative by a limit is the density there, times the probability of the other faces given it. By
+Plackett's identity, the derivative by a correlation is the same over the corners of two faces. The t obeys
+both with its own kernel (1 + q / df)^(-df / 2): given one face it has df + 1 degrees of freedom, and at a
+corner df. Every term is divided by P in logs, so tails keep their digits.
+
+Range: normal and central t, of full rank.
+Weakness: the terms of the two sides of a hairline cancel, so such rows are left unsolved.
+"""
+
+import numpy as np
+
+from mvdist._arrays import Floats
+from mvdist._forms.slabs import Slabs
+from mvdist._methods.estimates import Estimates
+from mvdist._methods.small import quadrature
+from mvdist._options import Options
+
+THINNEST = 1e-7  # the product of a box's two least widths, below which six digits might not be left
+
+
+def gradient(slabs: Slabs, options: Options) -> tuple[Estimates, Floats, Floats, Floats, Floats] | None:
+    """The value, and the derivatives of its log by the lower limits, the upper, both, and the matrix.
+
+    The last is symmetric, with d log P = Σᵢⱼ gᵢⱼ dΣᵢⱼ for the covariance Σ of the standardised Z.
+    """
+    count, size = slabs.lower.shape
+    if size > quadrature.MOST_FACES or slabs.faces.rank < size or slabs.shift is not None:
+        return None
+    slopes = np.zeros((count, size + 2, size))
+    estimates = quadrature.integrate(slabs, options, slopes)
+    if not options.complement and slabs.width.min() ** 2 < THINNEST:
+        estimates.rel_error[np.sort(np.minimum(slabs.width, 1))[:, :2].prod(axis=1) < THINNEST] = np.inf
+    return estimates, slopes[:, 0], slopes[:, 1], slopes[:, 0] + slopes[:, 1], slopes[:, 2:]

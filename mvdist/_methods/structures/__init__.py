@@ -1,0 +1,1 @@
+"""Deterministic methods for exact structure, and the orthoschemes."""

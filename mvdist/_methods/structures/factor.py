@@ -1,0 +1,40 @@
+"""One factor: X_i = λ_i Z + σ_i E_i, so P = ∫ φ(z) Π P(lower_i ≤ X_i ≤ upper_i | z) dz (Dunnett's integral).
+
+The integrand is log-concave, and is measured from the factor's value at the box's likeliest point.
+The complement adds the variables' tails one by one, with no subtraction.
+
+Range: any dimension, loadings of either sign up to 1 in size.
+Weakness: a loading near 1 makes a step, which takes some thousands of nodes in place of a hundred.
+"""
+
+from functools import partial
+
+from mvdist._arrays import Floats
+from mvdist._forms.slabs import Slabs
+from mvdist._forms.structure import Structure
+from mvdist._kernels.vector import conditional
+from mvdist._methods.estimates import Estimates
+from mvdist._methods.structures import exact, line
+from mvdist._methods.structures.line import Logs
+from mvdist._options import Options
+
+TERM_COST = 6  # nanoseconds for one variable at one node
+TERMS_AT_ONCE = 4e6
+
+
+def integrate(slabs: Slabs, structure: Structure, options: Options) -> Estimates:
+    loadings = structure.values
+    if 150 * max(TERM_COST * loadings.shape[1], exact.EVALUATION_COST) > exact.budget(slabs, options):
+        return Estimates.unsolved("quadrature", len(slabs))
+    return exact.integrate("quadrature", partial(_normal, loadings), structure.gaps, slabs, options)
+
+
+def _normal(loadings: Floats, slabs: Slabs, complement: bool, tolerance: float) -> Logs:
+    lower, upper, which = slabs.lower, slabs.upper, slabs.which
+    centres, windows = conditional.factor_windows(lower, upper, loadings, which, tolerance, complement)
+    integrand = partial(
+        conditional.factor_integrand, lower, upper, slabs.width, loadings, which, centres, complement
+    )
+    return line.integrate(
+        line.in_pieces(integrand, TERMS_AT_ONCE / lower.shape[1]), windows, tolerance, complement
+    )

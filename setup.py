@@ -5,6 +5,7 @@ MVDIST_BUILD_ISA builds one instruction set only, MVDIST_BUILD_CHECKED=1 adds bo
 address and undefined-behaviour sanitizers, and MVDIST_BUILD_FLAGS appends compiler flags.
 """
 
+import compileall
 import os
 import sysconfig
 from pathlib import Path
@@ -101,6 +102,7 @@ class BuildKernels(build_ext):
         for isa in instruction_sets():
             (KERNELS / "vector" / isa).mkdir(exist_ok=True)
         super().copy_extensions_to_source()
+        compileall.compile_dir("mvdist", quiet=1)  # as pip does on installing; it halves the import time
 
 
 setup(ext_modules=extensions(), cmdclass={"build_ext": BuildKernels})

@@ -6,13 +6,10 @@ from libc.math cimport INFINITY, NAN, exp, fabs, isnan, log, log1p, sqrt
 from libc.stdint cimport int64_t, uint64_t
 
 from .lanes cimport BLOCK
+from .layouts cimport ERROR, FIELDS, LOG_VALUE, N_EVALS, REL_ERROR, STD_ERROR, VALUE
 from .points cimport scramble
 
-# The rows of Estimates.table, and the columns of Sampler.terms
-cdef enum:
-    VALUE, LOG_VALUE, ERROR, REL_ERROR, STD_ERROR, N_EVALS
-
-cdef enum:
+cdef enum:  # the columns of Sampler.terms
     LOG_SCALE, RELATIVE_BIAS, ABSOLUTE_BIAS, PEAK
 
 cdef enum:
@@ -46,7 +43,7 @@ cdef class Ledger:
         self.terms, self.hidden, self.flipped, self.rate = terms, hidden, flipped, rate
         self.atol, self.rtol, self.explicit = atol, rtol, explicit
         self.key, self.quantile, self.most, self.piece = key, quantile, most, piece
-        self.out = self.table = np.zeros((7, count))
+        self.out = self.table = np.zeros((FIELDS, count))
         self.done = np.zeros(count, np.int64)
         self.going = self.active = np.ones(count, np.uint8)
         self.needed = self.forecast = np.zeros(count)

@@ -3,10 +3,9 @@
 cimport numpy as cnp
 from libc.math cimport exp, isfinite
 
-cnp.import_array()
+from .layouts cimport ERROR, FIELDS, LOG_VALUE, METHOD, N_EVALS, REL_ERROR, VALUE
 
-cdef enum:  # the rows of Estimates.table
-    VALUE, LOG_VALUE, ERROR, REL_ERROR, STD_ERROR, N_EVALS, METHOD, FIELDS
+cnp.import_array()
 
 
 cdef inline cnp.ndarray doubles(value):

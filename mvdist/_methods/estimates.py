@@ -29,7 +29,7 @@ def _field(index: int) -> Any:
 class Estimates:
     """The fields are writable rows of one table. A problem that was not solved has rel_error = inf."""
 
-    table: Floats  # (7, n), in the order below; _kernels/ledger.pyx writes the same layout
+    table: Floats  # (7, n), in the order below, as in _kernels/layouts.pxd
 
     value = _field(_VALUE)
     log_value = _field(_LOG_VALUE)

@@ -13,20 +13,14 @@ import numpy as np
 from libc.math cimport INFINITY, M_PI
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 
-from ..steps cimport DRAW_HIGH, DRAW_LOW, MASS_BOTH, MASS_HIGH, MASS_LOW, TAPE, plain_step, tilted_step
 from ..lanes cimport BLOCK, exp_lane, larger, real, smaller
+from ..layouts cimport LOG_S, LOG_SCALE, LOWER, MEANS, SHIFT, STIFFNESS, UPPER, WIDTH
 from ..points cimport Job, block_indices, block_sum, plain_block, tent_block
 from ..product cimport TILE, add_row, multiply_strided, multiply_tile
 from ..scale cimport log_scale_fall, scale_block, spread_block
+from ..steps cimport DRAW_HIGH, DRAW_LOW, MASS_BOTH, MASS_HIGH, MASS_LOW, TAPE, plain_step, tilted_step
 
 from mvdist._kernels.interrupt import poll
-
-cdef enum:
-    LOWER, UPPER, SHIFT, WIDTH
-
-cdef enum:
-    # A row of `tilts` starts with these, and goes on with the mean of each y_k
-    LOG_SCALE, LOG_S, STIFFNESS, MEANS
 
 cdef enum:
     # Offsets into the work array; the draws y follow

@@ -10,12 +10,10 @@ from libc.math cimport INFINITY, copysign, exp, fabs, sqrt
 
 from ..interval cimport log_interval, truncated_moments
 from ..lanes cimport BLOCK, larger, smaller, upper_tail
+from ..layouts cimport LOWER, SHIFT, UPPER, WIDTH
 from ..product cimport TILE, dot, multiply_tile
 
 from mvdist._kernels.interrupt import poll
-
-cdef enum:
-    LOWER, UPPER, SHIFT, WIDTH
 
 cdef enum:
     LOG_ESTIMATE, ROUNDING, SHARPNESS

@@ -11,16 +11,11 @@ from libc.math cimport INFINITY, copysign, exp, fabs, log, sqrt
 
 from ..interval cimport log_density, log_interval, truncated_moments
 from ..lanes cimport larger, smaller
+from ..layouts cimport LOG_S, LOWER, MEANS, SHIFT, STIFFNESS, UPPER, WIDTH
 from ..product cimport dot
 from ..scale cimport likely_log_scale
 
 from mvdist._kernels.interrupt import poll
-
-cdef enum:
-    LOWER, UPPER, SHIFT, WIDTH
-
-cdef enum:
-    LOG_SCALE, LOG_S, STIFFNESS, MEANS
 
 cdef enum:
     NEWTON_STEPS = 120  # a region 2^-k across takes about k

@@ -47,9 +47,8 @@ def test_running_out_sets_inform_and_does_not_warn(keywords):
     cov = stats.wishart(20, np.eye(12) / 20).rvs(random_state=1)
     value, inform = mvnun([-2] * 12, [2] * 12, [0] * 12, cov, **keywords)
     assert inform == 1
-    assert value == pytest.approx(
-        stats.multivariate_normal(cov=cov, abseps=1e-3).cdf([2] * 12, lower_limit=[-2] * 12), abs=5e-3
-    )
+    expected = stats.multivariate_normal.cdf([2] * 12, cov=cov, abseps=1e-3, lower_limit=[-2] * 12)
+    assert value == pytest.approx(expected, abs=5e-3)
 
 
 def test_more_than_500_dimensions():

@@ -8,3 +8,9 @@ cdef enum:  # the last axis of Plan.bounds
 
 cdef enum:  # a row of tilts starts with these, and goes on with the mean of each variable
     LOG_SCALE, LOG_S, STIFFNESS, MEANS
+
+cdef enum:  # a face's derivatives: by its limits, by both at once, by minus its shift, and by minus its row
+    BY_LOWER, BY_UPPER, BY_BOTH, BY_MOVE, BY_FACTOR
+
+cdef enum:  # the most nodes in one row's pass of the trapezoid rule
+    LONGEST_GRID = 257

@@ -6,6 +6,8 @@ from mvdist._arrays import Floats
 class Ledger:
     table: Floats
     active: NDArray[np.uint8]
+    waiting: NDArray[np.uint8]
+    points: int
     forecast: Floats
     def __init__(
         self,

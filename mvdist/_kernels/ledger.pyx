@@ -22,12 +22,13 @@ cdef double FIRST_CAUTION = 1.25  # the first round has nothing to be compared w
 
 
 cdef class Ledger:
-    cdef readonly object table, active, forecast
+    cdef readonly object table, active, waiting, forecast
+    cdef readonly int64_t points  # in the last list of jobs, of which none counts for less than a block
     cdef double[:, ::1] out, totals
     cdef const double[:, ::1] terms
     cdef const double[:, :, ::1] hidden
     cdef int64_t[::1] done, target
-    cdef unsigned char[::1] going
+    cdef unsigned char[::1] going, paused
     cdef double[::1] needed, earlier
     cdef int64_t most, piece
     cdef Py_ssize_t served  # the rows that the last list of jobs reached
@@ -45,10 +46,15 @@ cdef class Ledger:
         self.key, self.quantile, self.most, self.piece = key, quantile, most, piece
         self.out = self.table = np.zeros((FIELDS, count))
         self.done = np.zeros(count, np.int64)
-        self.going = self.active = np.ones(count, np.uint8)
+        self.going = self.active = np.empty(count, np.uint8)
+        self.paused = self.waiting = np.zeros(count, np.uint8)  # rows that a rival run is serving
         self.needed = self.forecast = np.zeros(count)
         self.earlier = np.zeros(count)
-        self.target, self.totals = np.full(count, first, np.int64), np.zeros((count, replicates))
+        self.target, self.totals = np.empty(count, np.int64), np.zeros((count, replicates))
+        self.going[:], self.target[:] = True, first
+
+    cdef inline bint runs(self, Py_ssize_t row) noexcept nogil:
+        return self.going[row] and not self.paused[row]
 
     cdef inline void mark(self, int64_t* marks, Py_ssize_t row) noexcept nogil:
         # Where a row's next points start, pause and stop. The pause, at half the target, shows how fast
@@ -67,22 +73,23 @@ cdef class Ledger:
         cdef int64_t[3] marks
         self.served = 0
         while self.served < self.going.shape[0] and count * replicates < STEP_JOBS:
-            if self.going[self.served]:
+            if self.runs(self.served):
                 self.mark(marks, self.served)
                 count += self.pieces(marks[0], marks[1]) + self.pieces(marks[1], marks[2])
             self.served += 1
         result = np.empty((count * replicates, 4), np.int64)
         cdef int64_t[:, ::1] job = result
-        count = 0
+        count, self.points = 0, 0
         with nogil:
             for row in range(self.served):
                 self.mark(marks, row)
-                for stage in range(2 * self.going[row]):
+                for stage in range(2 * self.runs(row)):
                     for replicate in range(replicates):
                         start = marks[stage]
                         while start < marks[stage + 1]:
                             job[count, 0], job[count, 1] = row, <int64_t>scramble(self.key, replicate)
                             job[count, 2], job[count, 3] = start, min(start + self.piece, marks[stage + 1])
+                            self.points += max(job[count, 3] - start, BLOCK)
                             start += self.piece
                             count += 1
         return result
@@ -95,7 +102,7 @@ cdef class Ledger:
         cdef bint more = self.served < self.going.shape[0]
         with nogil:
             for row in range(self.served):
-                if not self.going[row]:
+                if not self.runs(row):
                     continue
                 self.mark(marks, row)
                 for stage in range(2):

@@ -1,3 +1,5 @@
 from mvdist._arrays import Floats, Indices
 
-def fit(matrix: Floats, sd: Floats, close: float, useful: float) -> tuple[Floats, Indices]: ...
+def fit(
+    matrix: Floats, sd: Floats, close: float, useful: float, settled: float
+) -> tuple[Floats, Indices]: ...

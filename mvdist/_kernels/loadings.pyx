@@ -72,7 +72,7 @@ cdef double refit(Model* p, Py_ssize_t i, Py_ssize_t m, Py_ssize_t k) noexcept n
     return moved
 
 
-cdef void add_factor(Model* p, Py_ssize_t m, Py_ssize_t k) noexcept nogil:
+cdef void add_factor(Model* p, Py_ssize_t m, Py_ssize_t k, double settled) noexcept nogil:
     # Start factor k from the coordinate that is fitted worst, then sweep until the loadings settle.
     cdef Py_ssize_t i, j, worst = 0, _
     cdef double[SAMPLE] start
@@ -92,14 +92,15 @@ cdef void add_factor(Model* p, Py_ssize_t m, Py_ssize_t k) noexcept nogil:
         size = 0
         for i in range(m):
             size += refit(p, i, m, k + 1)
-        if size < 2e-5 * m:
+        if size < settled * m:
             break
 
 
-def fit(const double[:, :, ::1] matrix, const double[:, ::1] sd, double close, double useful):
+def fit(const double[:, :, ::1] matrix, const double[:, ::1] sd, double close, double useful, double settled):
     """Loadings (K, m, 4) and how many factors each matrix got.
 
     Factors are added until the misfit is under `close`. If it ends above `useful`, the count is 0.
+    Sweeps end once they move a loading by less than `settled`.
     """
     cdef Py_ssize_t m = matrix.shape[1], sample = min(m, SAMPLE), member, i, k
     arrays = np.zeros((matrix.shape[0], m, MOST)), np.zeros(matrix.shape[0], np.intp)
@@ -112,7 +113,7 @@ def fit(const double[:, :, ::1] matrix, const double[:, ::1] sd, double close, d
             p.stride, p.matrix, p.sd = m, &matrix[member, 0, 0], &sd[member, 0]
             p.loadings, k, left = &loadings[member, 0, 0], 0, 1
             while k < min(MOST, m // 2) and left > close:
-                add_factor(&p, sample, k)
+                add_factor(&p, sample, k, settled)
                 k, left = k + 1, misfit(&p, sample)
             if left < useful and m > sample:
                 for i in range(sample, m):

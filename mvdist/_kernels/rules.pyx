@@ -9,10 +9,10 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, M_PI, ceil, cos, exp, fabs, hypot, log, sin
 
 from mvdist._kernels.lanes cimport larger, smaller
+from mvdist._kernels.layouts cimport LONGEST_GRID
 
 cdef enum:
     FEWEST = 25  # nodes in a pass of the trapezoid rule
-    MOST = 257
     PATIENCE = 3  # passes that may fail to converge before panels take over
     MOST_PASSES = 60
     ROWS_AT_ONCE = 2048
@@ -112,11 +112,11 @@ cdef bint judge_row(
     if right > cut:
         stop = last + extension(right - cut, right_fall, count)
     if left > cut or right > cut:
-        nodes = smaller(stop - start + 1, larger(count, MOST / 2))
+        nodes = smaller(stop - start + 1, larger(count, LONGEST_GRID / 2))
     elif 3 * (stop - start) < count:
         nodes = count
     else:
-        nodes = smaller(2 * (stop - start) + 1, larger(count, MOST))
+        nodes = smaller(2 * (stop - start) + 1, larger(count, LONGEST_GRID))
         # Halving the step at best raises the error to the fourth power.
         window[3 * stride] += 1 if rough < 0.03 else 2
     window[stride] = window[0] + stop * step

@@ -59,21 +59,31 @@ def integrate(form: Slabs | Quadric, options: Options) -> Estimates:
 
 
 def gradient(slabs: Slabs, options: Options) -> tuple[Estimates, Slopes]:
-    closed = None if options.method == "lattice" else low_gradient.gradient(slabs, options)
-    if options.method == "quadrature" and (closed is None or np.isinf(closed[0].rel_error).any()):
-        raise ValueError(
-            "method='quadrature' does not fit: its gradient needs a central law and at most five faces, "
-            "none of them a hairline; use 'auto' or 'lattice'"
-        )
-    if closed is None:
-        return reverse.gradient(slabs, options)
-    estimates, slopes = closed[0], Slopes(*closed[1:])
-    rows = np.flatnonzero(np.isinf(estimates.rel_error))
-    if len(rows):
-        sampled, sampled_slopes = reverse.gradient(slabs.subset(rows), options)
-        estimates.put(rows, sampled)
-        slopes.put(rows, sampled_slopes)
-    return estimates, slopes
+    """Each method gets the rows that those before it left without a value."""
+    methods: list[Callable[[Slabs, Options], tuple[Estimates, Slopes] | None]] = []
+    if options.method != "lattice":
+        methods += [structured.gradient] * (slabs.faces.count > at.ALWAYS_QUADRATURE) + [
+            low_gradient.gradient
+        ]
+    if options.method != "quadrature":
+        methods.append(reverse.gradient)
+    found, rows = None, np.arange(len(slabs))
+    for method in methods:
+        part = method(slabs.subset(rows), options)
+        if part is None:
+            continue
+        if found is None:
+            found = part
+        else:
+            found[0].put(rows, part[0])
+            found[1].put(rows, part[1])
+        rows = rows[part[0].rel_error == np.inf]
+        if not len(rows) or method is reverse.gradient:
+            return found
+    raise ValueError(
+        "method='quadrature' does not fit: its gradient needs a central law with at most five faces, or a "
+        "normal with one factor, and no hairline; use 'auto' or 'lattice'"
+    )
 
 
 def _auto(slabs: Slabs, options: Options) -> Estimates:

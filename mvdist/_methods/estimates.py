@@ -108,6 +108,11 @@ class Slopes(NamedTuple):
     def zeros(cls, count: int, faces: int) -> Self:
         return cls(*(np.zeros((count, faces, *last)) for last in ((), (), (), (faces,))))
 
+    @classmethod
+    def from_table(cls, table: Floats) -> Self:
+        """From (n, m + 2, m): by the lower limits, by the upper, and by the matrix."""
+        return cls(table[:, 0], table[:, 1], table[:, 0] + table[:, 1], table[:, 2:])
+
     def put(self, rows: Indices | slice, other: "Slopes") -> None:
         for field, values in zip(self, other, strict=True):
             field[rows] = values

@@ -11,16 +11,11 @@ inf = np.inf
 CASES = [(-inf, 1.0, 0), (-1, 2, 0), (5, inf, 0), (4, 6, 0), (-inf, 2.5, 1)]
 
 
-@pytest.mark.builds
-@pytest.mark.parametrize("df", [inf, 9])
-@pytest.mark.parametrize("dim", [2, 3, 5, 7])
-@pytest.mark.parametrize(("lower", "upper", "shift"), CASES)
-def test_against_the_factor_model(lower, upper, shift, dim, df):
-    model = Model.draw(dim, dim, lower, upper, factors=1, df=df, shift=shift)
-    found, rng = model.law.gradient(model.box, rtol=1e-4), np.random.default_rng(1)
-    assert found.log_value == pytest.approx(model.log_probability(), abs=2e-4)
-    low, high, spread = rng.normal(size=(3, dim))
-    turn = rng.normal(size=(dim, 1))
+def check_slopes(found, model, tolerance, step=0.45):
+    """Along random moves of the model, as a share of the terms that make up each slope."""
+    rng = np.random.default_rng(1)
+    low, high, spread = rng.normal(size=(3, len(model.unique)))
+    turn = rng.normal(size=model.loadings.shape)
     cov = turn @ model.loadings.T + model.loadings @ turn.T + np.diag(2 * model.unique * spread)
     for moves, terms in [
         ({"lower": low, "upper": high}, np.r_[found.lower * low, found.upper * high]),
@@ -28,13 +23,76 @@ def test_against_the_factor_model(lower, upper, shift, dim, df):
         ({"loadings": turn, "unique": spread}, found.cov * cov),
     ]:
         ahead, behind = (
-            model.moved(**{k: h * v for k, v in moves.items()}).log_probability() for h in (1e-5, -1e-5)
+            model.moved(**{k: h * v for k, v in moves.items()}).log_probability(step=step)
+            for h in (1e-5, -1e-5)
         )
-        exact = dim <= 3 and not (shift and df < inf)
-        assert terms.sum() == pytest.approx(
-            (ahead - behind) / 2e-5, abs=(1e-6 if exact else 2e-3) * np.abs(terms).sum()
-        )
+        assert terms.sum() == pytest.approx((ahead - behind) / 2e-5, abs=tolerance * np.abs(terms).sum())
     np.testing.assert_array_equal(found.cov, found.cov.T)
+
+
+@pytest.mark.builds
+@pytest.mark.parametrize("df", [inf, 9])
+@pytest.mark.parametrize("dim", [2, 3, 5, 7])
+@pytest.mark.parametrize(("lower", "upper", "shift"), CASES)
+def test_against_the_factor_model(lower, upper, shift, dim, df):
+    model = Model.draw(dim, dim, lower, upper, factors=1, df=df, shift=shift)
+    found = model.law.gradient(model.box, rtol=1e-4)
+    assert found.log_value == pytest.approx(model.log_probability(), abs=2e-4)
+    check_slopes(found, model, 1e-6 if df == inf or (dim <= 3 and not shift) else 2e-3)
+
+
+@pytest.mark.builds
+@pytest.mark.parametrize("strength", [0.3, 0.98])
+@pytest.mark.parametrize(("lower", "upper", "shift"), [*CASES, (30, inf, 0)])
+def test_one_factor_needs_no_sampling(lower, upper, shift, strength):
+    model = Model.draw(3, 40, lower, upper, factors=1, strength=strength, shift=shift)
+    found = model.law.gradient(model.box, method="quadrature")
+    assert found.log_value == pytest.approx(model.log_probability(step=0.05), rel=1e-10)
+    check_slopes(found, model, 1e-7, step=0.05)
+
+
+def test_independent_variables_have_a_slope_by_every_correlation():
+    upper = np.linspace(-9, 2, 12)
+    found, ratio = (
+        mvnormal(cov=np.eye(12)).gradient(Box(upper=upper)),
+        stats.norm.pdf(upper) / stats.norm.cdf(upper),
+    )
+    cov = np.outer(ratio, ratio) / 2
+    np.fill_diagonal(cov, -upper * ratio / 2)
+    np.testing.assert_allclose(found.upper, ratio, rtol=1e-12)
+    np.testing.assert_allclose(found.cov, cov, rtol=1e-12, atol=1e-15)
+
+
+def test_one_factor_leaves_hairlines_and_steps_to_the_lattice():
+    model, x = Model.draw(0, 8, factors=1), np.linspace(-1, 1, 8)
+    found = model.law.gradient(Box(x, x + 1e-11))
+    np.testing.assert_allclose(found.mean, np.linalg.solve(model.cov, x), rtol=1e-5)
+    with pytest.raises(ValueError, match="no hairline"):
+        model.law.gradient(Box(x, x + 1e-11), method="quadrature")
+    steep = Model.draw(0, 8, -1, 2, factors=1, strength=0.9999)
+    check_slopes(steep.law.gradient(steep.box, rtol=1e-4), steep, 1e-2, step=0.1)
+
+
+@pytest.mark.builds
+@pytest.mark.parametrize("dim", [8, 30])
+@pytest.mark.parametrize(("lower", "upper", "shift"), CASES)
+def test_two_factors(lower, upper, shift, dim):
+    model = Model.draw(dim, dim, lower, upper, shift=shift)
+    check_slopes(model.law.gradient(model.box, rtol=1e-4), model, 1e-3)
+
+
+@pytest.mark.parametrize("noise", [0, 1e-3, 0.03])
+def test_slopes_across_the_factors_that_a_matrix_has_or_nearly_has(noise):
+    """Moves within the model cannot see these. A slope by a correlation is half a second one by two means."""
+    model, rng = Model.draw(5, 12, -inf, 1.5), np.random.default_rng(3)
+    rest = rng.normal(size=(12, 12))
+    law = mvnormal(cov=model.cov + noise * rest @ rest.T / 12)
+    found, pair = law.gradient(model.box, rtol=1e-4), [0, 1]
+    cov, x = law.cov, model.upper
+    weights = np.linalg.solve(cov[:2, :2], cov[:2, 2:]).T
+    given = mvnormal(weights @ x[pair], cov[2:, 2:] - weights @ cov[:2, 2:]).cdf(x[2:], rtol=1e-4)
+    truth = stats.multivariate_normal(cov=cov[:2, :2]).pdf(x[pair]) * given / 2 / np.exp(found.log_value)
+    assert found.cov[0, 1] == pytest.approx(truth, abs=2e-3 * np.abs(found.cov).max())
 
 
 @pytest.mark.builds
@@ -77,14 +135,14 @@ def test_complement(method):
     assert found.mean == pytest.approx([stats.norm.pdf(2, 1, 2) / stats.norm.sf(2, 1, 2)], rel=1e-5)
 
 
-@pytest.mark.parametrize("dim", [3, 6])
+@pytest.mark.parametrize("dim", [3, 6, 10])
 def test_batches_with_free_whole_flat_and_undefined_rows(dim):
-    covs = np.stack([Model.draw(seed, dim).cov for seed in range(6)])
-    lower, upper = np.full((6, dim), -1.0), np.ones((6, dim))
+    covs = np.stack([Model.draw(seed, dim, factors=[2, 2, 2, 2, 2, 2, 1, 6][seed]).cov for seed in range(8)])
+    lower, upper = np.full((8, dim), -1.0), np.ones((8, dim))
     lower[1, 0], upper[1, 0], lower[2], upper[2], upper[3, 1], upper[4, 1] = -inf, inf, -inf, inf, -1, np.nan
     lower[5], upper[5] = 5, inf
     batch = mvnormal(cov=covs).gradient(Box(lower, upper))
-    for row in range(6):
+    for row in range(8):
         alone = mvnormal(cov=covs[row]).gradient(Box(lower[row], upper[row]))
         for field in ("log_value", "mean", "cov", "lower", "upper"):
             np.testing.assert_array_equal(getattr(batch, field)[row], getattr(alone, field))

@@ -14,6 +14,18 @@ def factor_integrand(
     owner: Indices,
     nodes: Floats,
 ) -> Floats: ...
+def factor_slopes(
+    lower: Floats,
+    upper: Floats,
+    width: Floats,
+    loadings: Floats,
+    which: Indices,
+    centres: Floats,
+    owner: Indices,
+    nodes: Floats,
+    values: Floats,
+    slopes: Floats,
+) -> None: ...
 def range_windows(spans: Floats, groups: float, tolerance: float, complement: bool) -> Floats: ...
 def range_integrand(
     spans: Floats, groups: float, complement: bool, owner: Indices, nodes: Floats

@@ -7,8 +7,12 @@ import numpy as np
 
 from libc.math cimport INFINITY, M_PI, fabs, log, sqrt
 
+from mvdist._kernels.interrupt import poll
+
 from mvdist._kernels.lanes cimport BLOCK, exp_lane, larger, log1p_lane, log_lane, smaller
+from mvdist._kernels.layouts cimport LONGEST_GRID
 from mvdist._kernels.masses cimport bounded, inside_lane, tail_lane
+from mvdist._kernels.product cimport dot
 
 cdef double LOG_ROOT = 0.5 * log(2 * M_PI)
 cdef double TERM_ERROR = 4e-15  # of one interval's mass; the worst of them, beside a hairline, is rare
@@ -162,6 +166,71 @@ def factor_integrand(
                 values[2, start + j] = TERM_ERROR * m
             start += count
     return values_array
+
+
+cdef void face_slopes(
+    double low, double high, double span, double slope, const double* nodes, Py_ssize_t count,
+    double* at_low, double* at_high, double* bend,
+) noexcept nogil:
+    """At each node, over an interval's mass: the density at either end, and its second derivative."""
+    cdef double a, b, square, root, per_mass
+    cdef Py_ssize_t j
+    for j in range(count):
+        a, b = bounded(low - slope * nodes[j]), bounded(high - slope * nodes[j])
+        per_mass = 0.3989422804014327 / inside_lane(a, b, span, &square)
+        root = sqrt(square)
+        at_low[j] = per_mass * exp_lane(0.5 * (root - a) * (root + a))
+        at_high[j] = per_mass * exp_lane(0.5 * (root - b) * (root + b))
+        bend[j] = a * at_low[j] - b * at_high[j]
+
+
+def factor_slopes(
+    const double[:, ::1] lower, const double[:, ::1] upper, const double[:, ::1] width,
+    const double[:, ::1] loadings, const Py_ssize_t[::1] which, const double[::1] centres,
+    const Py_ssize_t[::1] owner, const double[::1] nodes, const double[:, ::1] values,
+    double[:, :, ::1] slopes,
+):
+    """Fill each owner's derivatives of log P, from its grid and the `values` of `factor_integrand` there.
+
+    Row 0 of `slopes` is by the lower limits, row 1 by the upper, and the rest by the matrix. Given the factor
+    the variables are independent, and the slope by an entry is half the second derivative by two means.
+    """
+    cdef Py_ssize_t i, j, row, count, start = 0, total = nodes.shape[0], m = lower.shape[1]
+    cdef double[:, ::1] work = np.empty((m + 4, LONGEST_GRID))
+    cdef double* weight = &work[m, 0]
+    cdef double* at_low = &work[m + 1, 0]
+    cdef double* at_high = &work[m + 2, 0]
+    cdef double* bend = &work[m + 3, 0]
+    cdef double top, mass, loading, scale, mean
+    with nogil:
+        while start < total:
+            row, count, top, mass = owner[start], 0, -INFINITY, 0
+            while start + count < total and owner[start + count] == row:
+                weight[count] = values[0, start + count] + values[1, start + count]
+                top, count = larger(top, weight[count]), count + 1
+            for j in range(count):
+                weight[j] = exp_lane(weight[j] - top)
+            for j in range(count):
+                mass += weight[j]
+            for i in range(m):
+                loading = loadings[which[row], i]
+                scale, mean = 1 / unique_sd(loading), loading * centres[row]
+                face_slopes(
+                    (lower[row, i] - mean) * scale, (upper[row, i] - mean) * scale, width[row, i] * scale,
+                    loading * scale, &nodes[start], count, at_low, at_high, bend,
+                )
+                slopes[row, 0, i] = -scale / mass * dot(weight, at_low, count)
+                slopes[row, 1, i] = scale / mass * dot(weight, at_high, count)
+                slopes[row, 2 + i, i] = 0.5 * scale * scale / mass * dot(weight, bend, count)
+                for j in range(count):
+                    work[i, j] = scale * (at_high[j] - at_low[j])
+                    bend[j] = 0.5 / mass * weight[j] * work[i, j]
+                for j in range(i):
+                    slopes[row, 2 + i, j] = slopes[row, 2 + j, i] = dot(bend, &work[j, 0], count)
+                if i % 256 == 255:
+                    with gil:
+                        poll()
+            start += count
 
 
 cdef void rest_within(const double* least, const double* span, double others, double* logs) noexcept nogil:

@@ -14,7 +14,21 @@ from libc.math cimport INFINITY, M_PI
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 
 from ..lanes cimport BLOCK, exp_lane, larger, real, smaller
-from ..layouts cimport LOG_S, LOG_SCALE, LOWER, MEANS, SHIFT, STIFFNESS, UPPER, WIDTH
+from ..layouts cimport (
+    BY_BOTH,
+    BY_FACTOR,
+    BY_LOWER,
+    BY_MOVE,
+    BY_UPPER,
+    LOG_S,
+    LOG_SCALE,
+    LOWER,
+    MEANS,
+    SHIFT,
+    STIFFNESS,
+    UPPER,
+    WIDTH,
+)
 from ..points cimport Job, block_indices, block_sum, plain_block, tent_block
 from ..product cimport TILE, add_row, multiply_strided, multiply_tile
 from ..scale cimport log_scale_fall, scale_block, spread_block
@@ -43,6 +57,7 @@ cdef struct Plan:
     const double* series
     Py_ssize_t terms
     Py_ssize_t smoothed
+    Py_ssize_t common  # the first variables, given which the faces are independent; 0 if there are none
     double df
 
 
@@ -184,7 +199,7 @@ cdef void add_outer(double* out, real* work, real* pulls, Py_ssize_t rank) noexc
             multiply_tile(work + SUMS, pulls + first * BLOCK, BLOCK, rows, turned, BLOCK)
             for i in range(rows):
                 for j in range(min(BLOCK, first + i - start)):
-                    out[(first + i) * (rank + 4) + start + j] += work[SUMS + i * BLOCK + j]
+                    out[(first + i) * (rank + BY_FACTOR) + start + j] += work[SUMS + i * BLOCK + j]
             first += TILE
         start += BLOCK
 
@@ -192,8 +207,7 @@ cdef void add_outer(double* out, real* work, real* pulls, Py_ssize_t rank) noexc
 cdef void backward(
     double* slopes, real* work, const real* tape, real* pulls, const real* factor, const Plan* plan
 ) noexcept nogil:
-    # Adds the derivatives of the block's sum to `slopes`, whose row k holds those by lower_k, by upper_k,
-    # by both at once, by -shift_k and by -factor_kj. Every variable has exactly one face.
+    # Adds the derivatives of the block's sum to `slopes`, a row for each face. Every variable has just one.
     cdef real[BLOCK] by_low, by_high
     cdef real[TILE] column
     cdef real* by_draw
@@ -207,8 +221,12 @@ cdef void backward(
     cdef int lane
     for lane in range(BLOCK):  # weights too small to count would fill the products with slow subnormals
         weight[lane] = weight[lane] if weight[lane] > least else <real>0
+    # A draw that moves no later face is only noise in the slope by a correlation, so its mean stands in.
+    for k in range(plan.common if plan.common else rank, rank):
+        for lane in range(BLOCK):
+            work[DRAWS + k * BLOCK + lane] = -tape[k * TAPE + MASS_BOTH + lane]
     for k in range(rank - 1, -1, -1):
-        step, both, out = tape + k * TAPE, pulls + k * BLOCK, slopes + k * (rank + 4)
+        step, both, out = tape + k * TAPE, pulls + k * BLOCK, slopes + k * (rank + BY_FACTOR)
         tilt = <real>plan.tilt[MEANS + k] if plan.tilt != NULL and k + 1 < rank else <real>0
         if k + 1 == rank or k < first:
             first, stop = k - k % TILE, k + 1
@@ -228,14 +246,14 @@ cdef void backward(
             both[lane] = weight[lane] * step[MASS_BOTH + lane] - by_draw[lane] * (
                 step[DRAW_LOW + lane] + step[DRAW_HIGH + lane]
             )
-        out[0] += block_dot(&by_low[0], work + SCALE)
-        out[1] += block_dot(&by_high[0], work + SCALE)
-        out[2] += block_dot(both, work + SCALE)
-        out[3] += block_sum(both, BLOCK)
+        out[BY_LOWER] += block_dot(&by_low[0], work + SCALE)
+        out[BY_UPPER] += block_dot(&by_high[0], work + SCALE)
+        out[BY_BOTH] += block_dot(both, work + SCALE)
+        out[BY_MOVE] += block_sum(both, BLOCK)
         for j in range(k if rank <= FEW else 0):
-            out[4 + j] += block_dot(both, work + DRAWS + j * BLOCK)
+            out[BY_FACTOR + j] += block_dot(both, work + DRAWS + j * BLOCK)
     if rank > FEW:
-        add_outer(slopes + 4, work, pulls, rank)
+        add_outer(slopes + BY_FACTOR, work, pulls, rank)
 
 
 cdef class Integrand:
@@ -248,7 +266,7 @@ cdef class Integrand:
     cdef const double[:, ::1] tilts
     cdef const uint32_t[::1] vector
     cdef const double[::1] series
-    cdef Plan common
+    cdef Plan shared
     cdef bint is_single, is_tilted
 
     def __init__(self, factor, bounds, ends, tilts, vector, series, smoothed, df):
@@ -256,16 +274,16 @@ cdef class Integrand:
         self.is_single, self.is_tilted = factor.itemsize == 4, tilts is not None
         self.single, self.factor = (factor, None) if self.is_single else (None, factor)
         self.bounds, self.ends, self.tilts, self.vector, self.series = bounds, ends, tilts, vector, series
-        self.common.faces, self.common.rank = factor.shape[1:]
-        self.common.vector, self.common.terms = &self.vector[0], self.series.shape[0]
-        self.common.series = &self.series[0] if self.series.shape[0] else NULL
-        self.common.smoothed, self.common.df = smoothed, df
+        self.shared.faces, self.shared.rank = factor.shape[1:]
+        self.shared.vector, self.shared.terms = &self.vector[0], self.series.shape[0]
+        self.shared.series = &self.series[0] if self.series.shape[0] else NULL
+        self.shared.smoothed, self.shared.df = smoothed, df
 
     def __reduce__(self):
         return Integrand, self.arguments
 
     cdef Plan plan(self, Py_ssize_t row) noexcept nogil:
-        cdef Plan plan = self.common
+        cdef Plan plan = self.shared
         plan.bounds, plan.ends = &self.bounds[row, 0, 0], &self.ends[row, 0]
         plan.tilt = &self.tilts[row, 0] if self.is_tilted else NULL
         return plan
@@ -273,14 +291,14 @@ cdef class Integrand:
     def sums(self, const int64_t[:, ::1] jobs):
         """The sum of the weights for each job."""
         result = np.zeros(jobs.shape[0])
-        self.run(jobs, result, None)
+        self.run(jobs, result, None, 0)
         return result
 
-    def slopes(self, const int64_t[:, ::1] jobs, Py_ssize_t run):
+    def slopes(self, const int64_t[:, ::1] jobs, Py_ssize_t run, Py_ssize_t common):
         """The sum for each job, and its derivatives (see `backward`) added over each `run` of jobs."""
         result = np.zeros(jobs.shape[0])
-        slopes = np.zeros((jobs.shape[0] // run, self.common.rank, self.common.rank + 4))
-        self.run(jobs, result, slopes)
+        slopes = np.zeros((jobs.shape[0] // run, self.shared.rank, self.shared.rank + BY_FACTOR))
+        self.run(jobs, result, slopes, common)
         return result, slopes
 
     def peaks(self, uint64_t key):
@@ -288,7 +306,7 @@ cdef class Integrand:
         cdef Py_ssize_t row, lane
         cdef Plan plan
         result = np.full(self.bounds.shape[0], -INFINITY)
-        cdef double[::1] out = result, work = np.empty(DRAWS + self.common.rank * BLOCK)
+        cdef double[::1] out = result, work = np.empty(DRAWS + self.shared.rank * BLOCK)
         with nogil:
             for row in range(out.shape[0]):
                 plan = self.plan(row)
@@ -297,8 +315,8 @@ cdef class Integrand:
                     out[row] = larger(work[WEIGHT + lane], out[row])
         return result
 
-    cdef run(self, const int64_t[:, ::1] jobs, double[::1] out, double[:, :, ::1] slopes):
-        cdef Py_ssize_t j, rank = self.common.rank, size = DRAWS + rank * BLOCK
+    cdef run(self, const int64_t[:, ::1] jobs, double[::1] out, double[:, :, ::1] slopes, Py_ssize_t common):
+        cdef Py_ssize_t j, rank = self.shared.rank, size = DRAWS + rank * BLOCK
         cdef bint reverse = slopes is not None
         cdef Py_ssize_t run = jobs.shape[0] // slopes.shape[0] if reverse else 1
         cdef double[::1] memory = np.zeros(size + 8 + reverse * (rank * (TAPE + BLOCK) + BLOCK * BLOCK))
@@ -310,6 +328,7 @@ cdef class Integrand:
             for j in range(jobs.shape[0]):
                 job = <const Job*>&jobs[j, 0]
                 plan = self.plan(job.row)
+                plan.common = common
                 if reverse:
                     target = &slopes[j // run, 0, 0]
                 if self.is_single:

@@ -15,20 +15,34 @@ from mvdist._forms.slabs import Slabs
 from mvdist._kernels import loadings as kernel
 from mvdist._kernels.interrupt import detached
 from mvdist._methods.sampled.plan import Plan, after_factors
+from mvdist._options import Options
 
 # Root mean square correlations left by the factors: too small to add another, and too large to gain much.
 _CLOSE, _USEFUL = 2e-3, 0.05
+_SETTLED = 2e-5  # a change in a loading that makes no difference to the value
+
+# The slopes by the matrix treat the remainder as diagonal. Over the largest slope, their bias was 0.3 to 0.4
+# times the longest row of what remains.
+_SLOPE_BIAS = 0.4
 
 
-def plans(slabs: Slabs) -> Iterator[tuple[Indices, Plan, int]]:
+def plans(slabs: Slabs, options: Options, for_slopes: bool) -> Iterator[tuple[Indices, Plan, int]]:
     """The rows that fit each number of factors, their plan, and how many coordinates to smooth."""
     faces = slabs.faces
     covariance = faces.covariance or (faces.corr, np.ones((len(faces), faces.count)))
-    loadings, counts = detached(lambda: kernel.fit(*covariance, _CLOSE, _USEFUL), 100.0 * covariance[0].size)
+    tolerance = max(options.atol, options.rtol) if options.explicit else options.atol
+    aims = _CLOSE, _USEFUL, _SETTLED
+    if for_slopes:
+        aims = min(_CLOSE, 10 * tolerance), _USEFUL, min(_SETTLED, tolerance / 4)
+    loadings, counts = detached(lambda: kernel.fit(*covariance, *aims), 100.0 * covariance[0].size)
     for count in sorted(set(counts.tolist()) - {0}):
         rows = where(counts[slabs.which] == count)
         own = slabs if len(rows) == len(slabs) else slabs.rows(rows)
         plan = after_factors(own, covariance, loadings[..., :count].copy())
-        valid = where(plan.least_variance > 1e-5)
-        if len(valid):
+        usable = plan.least_variance > 1e-5
+        if for_slopes:
+            rest = plan.factor[:, count:, count:]
+            bias = _SLOPE_BIAS * np.sqrt(np.einsum("nij,nij->ni", rest, rest).max(axis=1) - 1)
+            usable &= bias <= np.minimum(options.allowed(plan.log_estimate), _USEFUL)
+        if len(valid := where(usable)):
             yield rows[valid], plan.take(valid), count + (slabs.df < math.inf)

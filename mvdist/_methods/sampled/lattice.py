@@ -8,7 +8,7 @@ P, and union.py that for a small 1 - P.
 """
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -22,10 +22,10 @@ from mvdist._methods.sampled.scale import log_scale_series
 GRID_BIAS = 1e-9  # lattice coordinates have 31 bits
 
 
-class Separated(NamedTuple):
+@dataclass(slots=True, kw_only=True)
+class Separated(Sampler):
     """A sampler with what the reverse pass needs of it."""
 
-    sampler: Sampler
     integrand: Integrand
     plan: Plan
 
@@ -52,7 +52,15 @@ def plain(plan: Plan, df: float, complement: bool, single: bool, smoothed: int) 
     if single:
         terms[:, 1] = plan.rounding + 2e-7 * smoothed
     cost = point_cost(faces, rank, df, single) + smoothed * (0.8 if single else 2.5)
-    sampler = Sampler(
-        "lattice", integrand.sums, cost, terms, plan.hidden, complement, rate=1.5 if smoothed else 0.75
+    rate = 1.5 if smoothed else 0.75
+    return Separated(
+        "lattice",
+        integrand.sums,
+        cost,
+        terms,
+        plan.hidden,
+        complement,
+        rate=rate,
+        integrand=integrand,
+        plan=plan,
     )
-    return Separated(sampler, integrand, plan)

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import stdtrit
 
-from mvdist._arrays import Floats, Mask
+from mvdist._arrays import Floats
 from mvdist._kernels.interrupt import poll
 from mvdist._kernels.ledger import Ledger
 from mvdist._methods import workers
@@ -84,42 +84,29 @@ class Run:
         self.ledger.table[-1] = METHODS.index(sampler.method)
         self.estimates = Estimates(self.ledger.table)
 
-    def cost(self, jobs: Jobs) -> float:
-        _, _, starts, stops = np.add.reduce(jobs).tolist()
-        return self.sampler.cost * max(float(stops - starts), BLOCK * len(jobs))
+    @property
+    def cost(self) -> float:
+        """The nanoseconds of the latest jobs."""
+        return self.sampler.cost * self.ledger.points
 
     def step(self) -> bool:
         """One round for every unfinished row. Returns whether any is still unfinished."""
-        jobs, options = self.ledger.jobs(), self.options
-        if not len(jobs):
-            return False
-        cost = self.cost(jobs)
+        jobs = self.ledger.jobs()
+        return bool(len(jobs)) and self.ledger.record(self.sums(jobs))
+
+    def sums(self, jobs: Jobs) -> Floats:
+        options, cost = self.options, self.cost
         count = workers.task_count(options, cost)
         if count == 1 and not options.progress and not workers.is_remote(options):
             poll()
-            return self.ledger.record(self.sampler.sums(jobs))
+            return self.sampler.sums(jobs)
         # Dealt out like cards, because a round's later jobs are the longer ones.
         count = min(count, len(jobs))
         tasks = [(jobs[k::count].copy(),) for k in range(count)]
         sums = np.empty(len(jobs))
         for k, part in enumerate(workers.stream(self.sampler.sums, tasks, options, cost)):
             sums[k::count] = part
-        return self.ledger.record(sums)
-
-    @property
-    def remaining(self) -> Floats:
-        """Roughly the nanoseconds that each row still needs. It is 0 or less once a row has converged."""
-        return self.ledger.forecast * self.sampler.cost
-
-    @property
-    def unfinished(self) -> Mask:
-        return self.ledger.active.astype(bool)
-
-    def step_only(self, rows: Mask) -> None:
-        waiting = self.unfinished & ~rows
-        self.ledger.active[waiting] = False
-        self.step()
-        self.ledger.active[waiting] = True
+        return sums
 
     def finish(self) -> Estimates:
         while self.step():

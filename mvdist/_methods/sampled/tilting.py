@@ -16,7 +16,6 @@ from mvdist._kernels.vector.lattice import Integrand
 from mvdist._methods.sampled.lattice import GRID_BIAS, Separated, point_cost
 from mvdist._methods.sampled.plan import Plan, arrange
 from mvdist._methods.sampled.points import generating_vector
-from mvdist._methods.sampled.replicates import Sampler
 
 _LOG_SCALE, _LOG_S, _STIFFNESS, _MEANS = range(4)
 _PROBE_KEY = 0
@@ -87,8 +86,10 @@ def tilted(slabs: Slabs, plan: Plan, complement: bool) -> tuple[Separated, Mask]
         terms[:, 1] += rounding
         solved &= rounding < 0.01
     cost = point_cost(faces, rank, df, single=False) + _EXTRA_COST * rank
-    sampler = Sampler("lattice", integrand.sums, cost, terms, flipped=complement)
-    return Separated(sampler, integrand, plan), ~(found & solved)
+    sampler = Separated(
+        "lattice", integrand.sums, cost, terms, None, complement, integrand=integrand, plan=plan
+    )
+    return sampler, ~(found & solved)
 
 
 def _round(tilts: Floats, df: float) -> None:

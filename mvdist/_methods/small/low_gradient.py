@@ -11,20 +11,15 @@ Weakness: the terms of the two sides of a hairline cancel, so such rows are left
 
 import numpy as np
 
-from mvdist._arrays import Floats
 from mvdist._forms.slabs import Slabs
-from mvdist._methods.estimates import Estimates
+from mvdist._methods.estimates import Estimates, Slopes
 from mvdist._methods.small import quadrature
 from mvdist._options import Options
 
 THINNEST = 1e-7  # the product of a box's two least widths, below which six digits might not be left
 
 
-def gradient(slabs: Slabs, options: Options) -> tuple[Estimates, Floats, Floats, Floats, Floats] | None:
-    """The value, and the derivatives of its log by the lower limits, the upper, both, and the matrix.
-
-    The last is symmetric, with d log P = Σᵢⱼ gᵢⱼ dΣᵢⱼ for the covariance Σ of the standardised Z.
-    """
+def gradient(slabs: Slabs, options: Options) -> tuple[Estimates, Slopes] | None:
     count, size = slabs.lower.shape
     if size > quadrature.MOST_FACES or slabs.faces.rank < size or slabs.shift is not None:
         return None
@@ -32,4 +27,4 @@ def gradient(slabs: Slabs, options: Options) -> tuple[Estimates, Floats, Floats,
     estimates = quadrature.integrate(slabs, options, slopes)
     if not options.complement and slabs.width.min() ** 2 < THINNEST:
         estimates.rel_error[np.sort(np.minimum(slabs.width, 1))[:, :2].prod(axis=1) < THINNEST] = np.inf
-    return estimates, slopes[:, 0], slopes[:, 1], slopes[:, 0] + slopes[:, 1], slopes[:, 2:]
+    return estimates, Slopes.from_table(slopes)

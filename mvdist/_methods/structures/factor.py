@@ -9,17 +9,21 @@ Weakness: a loading near 1 makes a step, which takes some thousands of nodes in 
 
 from functools import partial
 
-from mvdist._arrays import Floats
+import numpy as np
+
+from mvdist._arrays import Floats, Indices
 from mvdist._forms.slabs import Slabs
 from mvdist._forms.structure import Structure
+from mvdist._kernels import detect, rules
 from mvdist._kernels.vector import conditional
-from mvdist._methods.estimates import Estimates
+from mvdist._methods.estimates import Estimates, Slopes
 from mvdist._methods.structures import exact, line
 from mvdist._methods.structures.line import Logs
 from mvdist._options import Options
 
 TERM_COST = 6  # nanoseconds for one variable at one node
 TERMS_AT_ONCE = 4e6
+THINNEST = 1e-7  # a width that leaves nine digits in the difference of its two ends' slopes
 
 
 def integrate(slabs: Slabs, structure: Structure, options: Options) -> Estimates:
@@ -38,3 +42,24 @@ def _normal(loadings: Floats, slabs: Slabs, complement: bool, tolerance: float) 
     return line.integrate(
         line.in_pieces(integrand, TERMS_AT_ONCE / lower.shape[1]), windows, tolerance, complement
     )
+
+
+def gradient(slabs: Slabs, structure: Structure, options: Options) -> tuple[Estimates, Slopes]:
+    """For the normal, inside the box. The derivatives are means over the grid that gave the value.
+
+    Rows that no even grid resolves, or whose limits are so close that their terms cancel, are left unsolved.
+    """
+    (count, size), tolerance = slabs.lower.shape, min(exact.tolerance(options), exact.DEFAULT_TOLERANCE)
+    lower, upper, loadings, which = slabs.lower, slabs.upper, structure.values, slabs.which
+    centres, windows = conditional.factor_windows(lower, upper, loadings, which, tolerance, False)
+    problem, table = (lower, upper, slabs.width, loadings, which, centres), np.zeros((count, size + 2, size))
+
+    def integrand(owner: Indices, nodes: Floats) -> Floats:
+        values = conditional.factor_integrand(*problem, False, owner, nodes)
+        conditional.factor_slopes(*problem, owner, nodes, values, table)
+        return values
+
+    log_value, rel_error, n_evals = rules.trapezoid(integrand, windows, tolerance, False)[0]
+    detect.add_rounding(log_value, rel_error, structure.gaps, which, False)
+    rel_error[slabs.width.min(axis=1) < THINNEST] = np.inf
+    return Estimates.from_logs("quadrature", log_value, rel_error, n_evals), Slopes.from_table(table)

@@ -1,13 +1,14 @@
 """Send each row whose faces have exact structure to the method for that structure."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 
-from mvdist._arrays import Mask
+from mvdist._arrays import Mask, where
 from mvdist._forms import structure
 from mvdist._forms.slabs import Slabs
-from mvdist._methods.estimates import Estimates
+from mvdist._methods.estimates import Estimates, Slopes
 from mvdist._methods.structures import blocks, factor, markov, pairwise, polygon, tridiagonal
 from mvdist._options import Options
 
@@ -55,6 +56,26 @@ def _by_geometry(slabs: Slabs, options: Options, solve: blocks.Solve) -> Estimat
     for kind in np.unique(kinds):
         _fill(estimates, slabs, kinds == kind, of_one_kind)
     return estimates
+
+
+def gradient(slabs: Slabs, options: Options) -> tuple[Estimates, Slopes] | None:
+    """Of the structures, only independence and one factor have derivatives of their own."""
+    if slabs.df < math.inf or options.complement or options.max_evals is not None:
+        return None
+    found = structure.classify(slabs.faces)
+    if found is None:
+        return None
+    kinds = found.kinds[slabs.which]
+    rows = where((kinds == structure.FACTOR) | (kinds == structure.DIAGONAL))
+    if len(rows) == len(slabs):
+        return factor.gradient(slabs, found, options)
+    if not len(rows):
+        return None
+    whole = Estimates.unsolved("quadrature", len(slabs)), Slopes.zeros(*slabs.lower.shape)
+    estimates, slopes = factor.gradient(slabs.rows(rows), found, options)
+    whole[0].put(rows, estimates)
+    whole[1].put(rows, slopes)
+    return whole
 
 
 def _fill(

@@ -24,7 +24,8 @@ def differentiate(corr, lower, upper, df=inf, shift=None, **options):
     which = np.arange(len(lower)) % len(corr)
     slabs = Slabs(Faces(corr.shape[1], matrix=corr), which, lower, upper, upper - lower, shift, df)
     with np.errstate(all="ignore"):
-        return gradient(slabs, parse(options))
+        found = gradient(slabs, parse(options))
+    return found and (found[0], *found[1])
 
 
 def factor_matrix(loadings):

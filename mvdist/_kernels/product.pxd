@@ -35,14 +35,14 @@ cdef inline void add_row(real* out, const real* row, const real* points, Py_ssiz
 
 
 cdef inline void add_square(
-    real* out, const real* matrix, Py_ssize_t down, Py_ssize_t across, const real* points
+    real* out, const real* matrix, Py_ssize_t stride, const real* points
 ) noexcept nogil:
     # out[:4] += matrix[:4, :4] @ points. Sixteen products for eight loads keep the multipliers busy.
     cdef real[16] a
     cdef real p, q, r, s
     cdef int lane, i
     for i in range(16):
-        a[i] = matrix[(i >> 2) * down + (i & 3) * across]
+        a[i] = matrix[(i >> 2) * stride + (i & 3)]
     for lane in range(BLOCK):
         p, q, r, s = points[lane], points[BLOCK + lane], points[2 * BLOCK + lane], points[3 * BLOCK + lane]
         for i in range(4):
@@ -51,35 +51,59 @@ cdef inline void add_square(
             )
 
 
-cdef inline void multiply_strided(
-    real* out, const real* matrix, Py_ssize_t down, Py_ssize_t across, Py_ssize_t rows, const real* points,
-    Py_ssize_t count,
+cdef inline void add_tile(
+    real* out, const real* matrix, Py_ssize_t stride, Py_ssize_t rows, const real* points, Py_ssize_t count
 ) noexcept nogil:
-    # out[:rows] = matrix[:rows, :count] @ points for at most TILE rows. Entry (i, j) is at i down + j across.
-    cdef real[TILE] spare
-    cdef Py_ssize_t i, j, first, stop, start = 0
-    for i in range(rows * BLOCK):
-        out[i] = 0
-    while start < count:
-        stop = min(start + TILE, count)
-        for i in range(rows >> 2):
-            for j in range(start >> 2, stop >> 2):
-                add_square(
-                    out + 4 * i * BLOCK, matrix + 4 * (i * down + j * across), down, across,
-                    points + 4 * j * BLOCK,
-                )
-        for i in range(rows):
-            first = stop & -4 if i < rows & -4 else start
-            for j in range(first, stop):
-                spare[j - first] = matrix[i * down + j * across]
-            add_row(out + i * BLOCK, &spare[0], points + first * BLOCK, stop - first)
-        start = stop
+    # out[:rows] += matrix[:rows, :count] @ points, for at most TILE of each.
+    cdef Py_ssize_t i, j, first
+    for i in range(rows >> 2):
+        for j in range(count >> 2):
+            add_square(out + 4 * i * BLOCK, matrix + 4 * (i * stride + j), stride, points + 4 * j * BLOCK)
+    for i in range(rows):
+        first = count & -4 if i < rows & -4 else 0
+        add_row(out + i * BLOCK, matrix + i * stride + first, points + first * BLOCK, count - first)
 
 
 cdef inline void multiply_tile(
     real* out, const real* matrix, Py_ssize_t stride, Py_ssize_t rows, const real* points, Py_ssize_t count
 ) noexcept nogil:
-    multiply_strided(out, matrix, stride, 1, rows, points, count)
+    # out[:rows] = matrix[:rows, :count] @ points, for at most TILE rows.
+    cdef Py_ssize_t i, start = 0
+    for i in range(rows * BLOCK):
+        out[i] = 0
+    while start < count:
+        add_tile(out, matrix + start, stride, rows, points + start * BLOCK, min(TILE, count - start))
+        start += TILE
+
+
+cdef inline void multiply_turned(
+    real* out, const real* matrix, Py_ssize_t stride, Py_ssize_t rows, const real* points, Py_ssize_t count
+) noexcept nogil:
+    # The same for matrix[:count, :rows].T. Each tile is copied first, so that its cache misses overlap.
+    cdef real[TILE * TILE] turned
+    cdef Py_ssize_t i, j, size, start = 0
+    for i in range(rows * BLOCK):
+        out[i] = 0
+    while start < count:
+        size = min(TILE, count - start)
+        for j in range(size):
+            for i in range(rows):
+                turned[i * TILE + j] = matrix[(start + j) * stride + i]
+        add_tile(out, &turned[0], TILE, rows, points + start * BLOCK, size)
+        start += TILE
+
+
+cdef inline void turn(real* out, const real* points, Py_ssize_t count) noexcept nogil:
+    # out[:, :count] = points[:count].T, sixteen rows at a time so that each store fills a cache line.
+    cdef Py_ssize_t j, group
+    cdef int lane
+    for group in range(count >> 4):
+        for lane in range(BLOCK):
+            for j in range(16):
+                out[lane * BLOCK + 16 * group + j] = points[(16 * group + j) * BLOCK + lane]
+    for lane in range(BLOCK):
+        for j in range(count & -16, count):
+            out[lane * BLOCK + j] = points[j * BLOCK + lane]
 
 
 cdef inline double dot(const double* a, const double* b, Py_ssize_t count) noexcept nogil:

@@ -30,7 +30,7 @@ from ..layouts cimport (
     WIDTH,
 )
 from ..points cimport Job, block_indices, block_sum, plain_block, tent_block
-from ..product cimport TILE, add_row, multiply_strided, multiply_tile
+from ..product cimport TILE, add_row, multiply_tile, multiply_turned, turn
 from ..scale cimport log_scale_fall, scale_block, spread_block
 from ..steps cimport DRAW_HIGH, DRAW_LOW, MASS_BOTH, MASS_HIGH, MASS_LOW, TAPE, plain_step, tilted_step
 
@@ -188,11 +188,8 @@ cdef void add_outer(double* out, real* work, real* pulls, Py_ssize_t rank) noexc
     # out_kj += pulls_k · y_j for j < k, as a product whose lanes are the j.
     cdef real* turned = pulls + rank * BLOCK
     cdef Py_ssize_t i, j, first, rows, start = 0
-    cdef int lane
     while start < rank:
-        for j in range(min(BLOCK, rank - start)):
-            for lane in range(BLOCK):
-                turned[lane * BLOCK + j] = work[DRAWS + (start + j) * BLOCK + lane]
+        turn(turned, work + DRAWS + start * BLOCK, min(BLOCK, rank - start))
         first = start
         while first < rank:
             rows = min(TILE, rank - first)
@@ -230,8 +227,8 @@ cdef void backward(
         tilt = <real>plan.tilt[MEANS + k] if plan.tilt != NULL and k + 1 < rank else <real>0
         if k + 1 == rank or k < first:
             first, stop = k - k % TILE, k + 1
-            multiply_strided(
-                work + SUMS, factor + min(stop, rank - 1) * rank + first, 1, rank, stop - first,
+            multiply_turned(
+                work + SUMS, factor + min(stop, rank - 1) * rank + first, rank, stop - first,
                 pulls + stop * BLOCK, rank - stop,
             )
         by_draw = work + SUMS + (k - first) * BLOCK  # it becomes minus the derivative by y_k

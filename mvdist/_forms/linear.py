@@ -8,14 +8,14 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from mvdist._arrays import MAX_DIMENSION, Floats, Indices
+from mvdist._arrays import MAX_DIMENSION, Floats, Indices, where
 from mvdist._forms.faces import Faces, factorise
 from mvdist._forms.law import Law
 from mvdist._forms.reduction import Reduction
 from mvdist._forms.shape import Shape
 from mvdist._forms.slabs import Slabs
 from mvdist._kernels import limits as kernel
-from mvdist._kernels import matrices
+from mvdist._kernels import matrices, quick
 from mvdist._kernels.interrupt import detached
 
 _EPSILON = float(np.finfo(float).eps)
@@ -49,31 +49,27 @@ def reduce_polytope(law: Law, lower: Floats, upper: Floats, matrix: Floats) -> R
     limits = _stacked(lower, upper, (len(law.loc), len(matrix)))
     if not len(matrix):
         return Reduction(np.ones(len(law.loc)), ())
-    # Powers of two keep the squares in range without rounding anything.
-    reach = np.abs(matrix) @ np.abs(shape.factor).max(axis=-1)[..., None]
-    if not (reach.min() > 1e-280 and reach.max() < 1e280):
+    normals = detached(lambda: matrix @ shape.factor, matrix.size * shape.factor.size / law.dim)
+    sd, shadow, least, most = detached(
+        lambda: matrices.normalise(normals, matrix, shape.factor), 3.0 * normals.size
+    )
+    if not (least > 1e-280 and most < 1e280):
+        # Powers of two keep the squares in range without rounding anything.
         powers = -np.frexp(np.abs(matrix).max(axis=1))[1]
         if powers.any():
             lower, upper = np.ldexp(limits[:2], powers)
             return reduce_polytope(law, lower, upper, np.ldexp(matrix, powers[:, None]))
-    unit = np.ldexp(1.0, np.frexp(reach)[1])
-    normals = detached(lambda: matrix @ shape.factor, matrix.size * shape.factor.size / law.dim) / unit
-    length = np.sqrt(np.einsum("kmr,kmr->km", normals, normals))
-    length[length < 16 * _EPSILON] = 0
-    normals /= np.where(length > 0, length, np.inf)[..., None]
-    sd = length * unit[..., 0]
     centre = np.einsum("nd,md->nm", law.loc, matrix)
-    if not (np.isfinite(reach).all() and np.isfinite(centre).all()):
+    if not (most < np.inf and quick.all_finite(centre)):
         raise ValueError("A is too large for this distribution: A @ X overflows; rescale its rows")
-    if not length.all():  # a constant that lies on its limit, to rounding, is inside
+    if np.count_nonzero(sd) < sd.size:  # a constant that lies on its limit, to rounding, is inside
         slack = 4 * _EPSILON * np.einsum("nd,md->nm", np.abs(law.loc), np.abs(matrix)) * (sd == 0)[law.which]
         limits[0] -= slack
         limits[1] += slack
     shift = None
     if shape.noncentrality is not None:
         shift = np.einsum("d,md->m", shape.noncentrality, matrix) / np.where(sd > 0, sd, np.inf)
-    shadow = np.einsum("kmr,r->km", normals, np.sin(np.arange(1, normals.shape[-1] + 1) ** 2.0))
-    parallel = kernel.parallel_normals(normals, shadow, np.argsort(np.abs(shadow), kind="stable"))
+    parallel = kernel.parallel_normals(normals, shadow, np.abs(shadow).argsort(kind="stable"))
     counts = kernel.standardise(limits, centre, law.which, sd, shift, *parallel, law.df)
     return _group(law, limits, counts, shift, lambda members, kept: _normal_faces(normals, members, kept))
 
@@ -88,25 +84,25 @@ def _group(
     law: Law, limits: Floats, counts: Indices, shift: Floats | None, make: Geometry
 ) -> Reduction[Slabs]:
     parts, all_kept = [], []
-    binding = (limits[0] > -np.inf) | (limits[1] < np.inf)
     for count in _distinct(counts):
         if count <= 0:
             continue
-        rows = np.flatnonzero(counts == count)
-        kept = np.nonzero(binding[rows])[1].reshape(len(rows), count)
+        rows = where(counts == count)
+        kept, bounds = kernel.binding(limits, rows, count)
         members = law.which[rows]
         firsts, which = _alike(members, kept)
-        for positions, faces in make(members[firsts], kept[firsts]):
-            own, own_kept, own_which = rows, kept, which
+        for positions, faces in make(members[firsts], kept.take(firsts, axis=0)):
+            own, own_kept, own_which, own_bounds = rows, kept, which, bounds
             if len(positions) < len(firsts):
                 inside = np.isin(which, positions)
-                own, own_kept = rows[inside], kept[inside]
+                own, own_kept, own_bounds = rows[inside], kept[inside], bounds.compress(inside, axis=1)
                 own_which = np.searchsorted(positions, which[inside])
             own_shift = None if shift is None else shift[law.which[own, None], own_kept]
-            lower, upper, width = np.ascontiguousarray(limits[:, own[:, None], own_kept])
-            parts.append((own, Slabs(faces, own_which, lower, upper, width, own_shift, law.df)))
+            parts.append(
+                (own, Slabs(faces, own_which, own_bounds[0], own_bounds[1], own_bounds[2], own_shift, law.df))
+            )
             all_kept.append(own_kept)
-    return Reduction(_KNOWN[np.minimum(counts, 0) + 2], tuple(parts), tuple(all_kept))
+    return Reduction(_KNOWN.take(counts + 2, mode="clip"), tuple(parts), tuple(all_kept))
 
 
 def _distinct(values: Indices) -> list[int]:
@@ -136,7 +132,7 @@ def _coordinate_faces(shape: Shape, members: Indices, kept: Indices) -> Iterator
     ranks = np.where(full, count, np.minimum(factorise(matrix, sd)[1], shape.rank[members]))
     detached(lambda: matrices.project(normals), normals.size * normals.shape[-1])
     for rank in _distinct(ranks):
-        own = np.flatnonzero(ranks == rank)
+        own = where(ranks == rank)
         given = None if rank == count else np.ascontiguousarray(normals[own, :, :rank])
         yield own, Faces(rank, matrix=matrix[own], sd=sd[own], normals=given)
 
@@ -145,5 +141,5 @@ def _normal_faces(normals: Floats, members: Indices, kept: Indices) -> Iterator[
     chosen = normals[members[:, None], kept]
     ranks = detached(lambda: matrices.project(chosen), chosen.size * chosen.shape[-1])
     for rank in _distinct(ranks):
-        own = np.flatnonzero(ranks == rank)
-        yield own, Faces(rank, normals=np.ascontiguousarray(chosen[own, :, :rank]))
+        own = where(ranks == rank)
+        yield own, Faces(rank, normals=chosen[..., :rank].take(own, axis=0))

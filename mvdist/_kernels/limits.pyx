@@ -171,3 +171,21 @@ def standardise(
                     f"found one further out at df={df}. Write inf for no limit"
                 )
     return counts
+
+
+def binding(const double[:, :, ::1] limits, const Py_ssize_t[::1] rows, Py_ssize_t count):
+    """The `count` faces that bind in each of these rows, and their limits."""
+    cdef Py_ssize_t k, i, field, at
+    kept_array, own_array = np.empty((rows.shape[0], count), np.intp), np.empty((3, rows.shape[0], count))
+    cdef Py_ssize_t[:, ::1] kept = kept_array
+    cdef double[:, :, ::1] own = own_array
+    with nogil:
+        for k in range(rows.shape[0]):
+            at = 0
+            for i in range(limits.shape[2]):
+                if limits[0, rows[k], i] > -INFINITY or limits[1, rows[k], i] < INFINITY:
+                    for field in range(3):
+                        own[field, k, at] = limits[field, rows[k], i]
+                    kept[k, at] = i
+                    at += 1
+    return kept_array, own_array

@@ -3,7 +3,7 @@
 import numpy as np
 
 from libc.float cimport DBL_EPSILON
-from libc.math cimport fabs, sqrt
+from libc.math cimport INFINITY, fabs, frexp, ldexp, sin, sqrt
 from scipy.linalg.cython_lapack cimport dgeqp3, dpstrf
 
 cdef enum:
@@ -92,6 +92,46 @@ def cholesky(double[:, :, ::1] corr, double tolerance):
                     corr[k, i, j] = 0
             unpivot(&corr[k, 0, 0], &pivots[0], d, d, &work[0])
     return ranks
+
+
+def normalise(double[:, :, ::1] normals, const double[:, ::1] matrix, const double[:, :, ::1] factor):
+    """Scale the rows of `normals` = matrix @ factor to unit length, or to 0 if they are only rounding.
+
+    Returns their lengths, their shadows on one line, and the least and greatest size of the terms of a row.
+    """
+    cdef Py_ssize_t k, i, j, d = factor.shape[1], r = factor.shape[2]
+    results = np.empty((2, normals.shape[0], normals.shape[1]))
+    cdef double[:, :, ::1] out = results
+    cdef double[::1] work = np.empty(d + r)
+    cdef double* sizes = &work[0]
+    cdef double* line = &work[d]
+    cdef double* row
+    cdef double reach, unit, length, shadow, least = INFINITY, most = 0
+    cdef int power
+    with nogil:
+        for j in range(r):
+            line[j] = sin((j + 1.0) ** 2)
+        for k in range(normals.shape[0]):
+            for i in range(d):
+                sizes[i] = 0
+                for j in range(r):
+                    sizes[i] = max(sizes[i], fabs(factor[k, i, j]))
+            for i in range(normals.shape[1]):
+                row, reach, length, shadow = &normals[k, i, 0], 0, 0, 0
+                for j in range(d):
+                    reach += fabs(matrix[i, j]) * sizes[j]
+                least, most = min(least, reach), max(most, reach)
+                frexp(reach, &power)
+                unit = ldexp(1, power)
+                for j in range(r):
+                    row[j] /= unit
+                    length += row[j] * row[j]
+                length = sqrt(length) if length >= (16 * DBL_EPSILON) ** 2 else 0
+                for j in range(r):
+                    row[j] = row[j] / length if length else 0
+                    shadow += row[j] * line[j]
+                out[0, k, i], out[1, k, i] = length * unit, shadow
+    return results[0], results[1], least, most
 
 
 def project(double[:, :, ::1] normals):

@@ -1,9 +1,7 @@
 from collections.abc import Callable
 
-from mvdist._arrays import Floats, Indices, Mask
+from mvdist._arrays import Floats, Indices
 
 def trapezoid(
     function: Callable[[Indices, Floats], Floats], windows: Floats, tolerance: float, dips: bool
 ) -> tuple[Floats, Indices | None]: ...
-def sum_panels(values: Floats, left: Floats, right: Floats, rule: Floats, dips: bool) -> Floats: ...
-def tally(owner: Indices, sums: Floats, tolerance: float, results: Floats) -> Mask: ...

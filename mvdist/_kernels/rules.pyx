@@ -1,4 +1,4 @@
-"""The bookkeeping of the log-space rules in _methods/structures/line.py.
+"""The moving trapezoid rule of _methods/structures/line.py.
 
 An integrand arrives as three rows: the log of a weight, the log of a factor, and the factor's relative error.
 """
@@ -10,34 +10,17 @@ from libc.math cimport INFINITY, M_PI, ceil, cos, exp, fabs, hypot, log, sin
 
 from mvdist._kernels.lanes cimport larger, smaller
 from mvdist._kernels.layouts cimport LONGEST_GRID
+from mvdist._kernels.peaks cimport hidden_peak, highest
 
 cdef enum:
     FEWEST = 25  # nodes in a pass of the trapezoid rule
     PATIENCE = 3  # passes that may fail to converge before panels take over
     MOST_PASSES = 60
     ROWS_AT_ONCE = 2048
-    LONGEST_RULE = 33
 
 # Just short of the grid's highest frequency, where the error has a phase and cannot vanish by luck.
 cdef double PROBE_COS = cos(0.94 * M_PI), PROBE_SIN = sin(0.94 * M_PI)
-# Two nodes can hide a peak where weight and factor each change by more than this, in opposite ways.
-cdef double HIDING = 2.0
 cdef double TRIMMED = 0.05  # the share of the tolerance that narrowing a window may lose at each end
-
-
-cdef inline double highest(const double* weight, const double* factor, Py_ssize_t count) noexcept nogil:
-    cdef double top = -INFINITY
-    cdef Py_ssize_t j
-    for j in range(count):
-        if weight[j] + factor[j] > top:
-            top = weight[j] + factor[j]
-    return top
-
-
-cdef inline double hidden_peak(const double* weight, const double* factor) noexcept nogil:
-    """The log of the most that a factor with no inner maximum can hide between two nodes."""
-    cdef double bound = larger(weight[0], weight[1]) + larger(factor[0], factor[1])
-    return bound if bound > HIDING + larger(weight[0] + factor[0], weight[1] + factor[1]) else -INFINITY
 
 
 cdef inline double log_tail(double end, double fall, double total) noexcept nogil:
@@ -184,84 +167,3 @@ cdef tuple spread(const Py_ssize_t* rows, Py_ssize_t active, double[:, ::1] wind
             nodes[total + j] = windows[0, row] + j * step
         total += count
     return owner_array, nodes_array
-
-
-def sum_panels(
-    const double[:, ::1] values, const double[::1] left, const double[::1] right,
-    const double[:, ::1] rule, bint dips,
-):
-    """For each panel: a log scale and, in its units, the integral, its error and the error that stays.
-
-    rule has the rows nodes (on [0, 1]), weights, and those that give the last Chebyshev coefficients.
-    """
-    cdef Py_ssize_t p, j, k, count = rule.shape[1]
-    sums_array = np.zeros((4, left.shape[0]))
-    cdef double[:, ::1] sums = sums_array
-    cdef double terms[LONGEST_RULE]
-    cdef const double* weight
-    cdef const double* factor
-    cdef double top, bound, total, carried, error, coefficient, length, least
-    with nogil:
-        for p in range(left.shape[0]):
-            weight, factor, length = &values[0, p * count], &values[1, p * count], right[p] - left[p]
-            top = highest(weight, factor, count)
-            sums[0, p] = top + log(length)
-            if not sums[0, p] > -INFINITY:
-                sums[0, p] = -INFINITY
-                continue
-            total, carried, error, least = 0, 0, 0, 1
-            for j in range(count):
-                terms[j] = exp(weight[j] + factor[j] - top)
-                least = terms[j] if terms[j] < least else least
-                total += rule[1, j] * terms[j]
-                carried += rule[1, j] * terms[j] * values[2, p * count + j]
-            for k in range(2, rule.shape[0]):
-                coefficient = 0
-                for j in range(count):
-                    coefficient += rule[k, j] * terms[j]
-                error += fabs(coefficient)
-            if dips and error > 1e-4:
-                bound = top
-                for j in range(count - 1):
-                    bound = larger(bound, hidden_peak(weight + j, factor + j))
-                if bound > top:
-                    sums[0, p] += bound - top
-                    total, carried, error = total * exp(top - bound), carried * exp(top - bound), 1
-            sums[1, p], sums[2, p] = total, error
-            # The logarithms are rounded, and so are the nodes.
-            sums[3, p] = carried + 4 * DBL_EPSILON * (
-                (4 + fabs(top)) * total + (1 - least) * larger(fabs(left[p]), fabs(right[p])) / length
-            )
-    return sums_array
-
-
-def tally(const Py_ssize_t[::1] owner, const double[:, ::1] sums, double tolerance, double[:, ::1] results):
-    """Add the panels of each row into results (log value, relative error), and mark those to be split."""
-    cdef Py_ssize_t p, row, n = results.shape[1]
-    split_array = np.zeros(owner.shape[0], np.uint8)
-    cdef unsigned char[::1] split = split_array
-    cdef double[:, ::1] totals = np.zeros((5, n))  # log scale, integral, error, error that stays, panels
-    cdef double unit, allowed, error
-    with nogil:
-        totals[0, :] = -INFINITY
-        for p in range(owner.shape[0]):
-            totals[0, owner[p]] = larger(totals[0, owner[p]], sums[0, p])
-            totals[4, owner[p]] += 1
-        for p in range(owner.shape[0]):
-            row = owner[p]
-            if sums[0, p] > -INFINITY:
-                unit = exp(sums[0, p] - totals[0, row])
-                totals[1, row] += unit * sums[1, p]
-                totals[2, row] += unit * sums[2, p]
-                totals[3, row] += unit * sums[3, p]
-        for p in range(owner.shape[0]):
-            row = owner[p]
-            allowed = 0.5 * tolerance * totals[1, row]
-            if totals[2, row] > allowed + totals[3, row] and sums[2, p] > sums[3, p]:
-                split[p] = exp(sums[0, p] - totals[0, row]) * sums[2, p] * totals[4, row] > allowed
-        for row in range(n):
-            if totals[4, row]:
-                results[0, row] = totals[0, row] + log(totals[1, row])
-                error = totals[2, row] + totals[3, row]
-                results[1, row] = error / totals[1, row] if error else 0
-    return split_array.view(bool)

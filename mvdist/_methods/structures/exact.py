@@ -26,13 +26,11 @@ def tolerance(options: Options) -> float:
     return min(max(0.7 * options.atol, 0.7 * options.rtol, TIGHTEST), LOOSEST)
 
 
-def budget(slabs: Slabs, options: Options) -> float:
-    """The nanoseconds that one normal problem may take."""
-    whole = (
-        options.budget
-        if options.max_evals is None
-        else min(options.budget, EVALUATION_COST * options.max_evals)
-    )
+def budget(slabs: Slabs, options: Options, cap: float = math.inf) -> float:
+    """The nanoseconds that one normal problem may take, if a whole row may take no more than `cap`."""
+    whole = min(options.budget, cap)
+    if options.max_evals is not None:
+        whole = min(whole, EVALUATION_COST * options.max_evals)
     return whole if slabs.df == math.inf else whole / mixture.TYPICAL_NODES
 
 

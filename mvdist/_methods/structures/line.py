@@ -16,13 +16,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mvdist._arrays import Floats, Indices
-from mvdist._kernels import rules
+from mvdist._kernels import panels, rules
 
 # (row of each node, nodes) -> (3, nodes): log weight, log factor, relative error of the factor
 Integrand = Callable[[Indices, Floats], Floats]
 
 ROUGH_ROWS_AT_ONCE = 256
-MOST_SPLITS = 400  # for one row
 
 
 class Logs(NamedTuple):
@@ -87,27 +86,4 @@ def over_panels(
     count: int = 33,
 ) -> None:
     """Integrate over panels with `count` nodes each, into their owners' columns of `results` (3, n)."""
-    rule, n = _rule(count), results.shape[1]
-
-    def measure(owner: Indices, left: Floats, right: Floats) -> Floats:
-        nodes = left[:, None] + (right - left)[:, None] * rule[0]
-        return rules.sum_panels(function(owner.repeat(count), nodes.ravel()), left, right, rule, dips)
-
-    if not len(owner):
-        return
-    first = np.bincount(owner, minlength=n)
-    splits = np.zeros(n, np.intp)
-    sums = measure(owner, left, right)
-    while True:
-        split = rules.tally(owner, sums, tolerance, results)
-        split &= (splits < MOST_SPLITS * (33 // count) ** 2 + first)[owner]
-        if not split.any():
-            break
-        parents, start, stop, kept = owner[split], left[split], right[split], ~split
-        splits += np.bincount(parents, minlength=n)
-        middle = 0.5 * (start + stop)
-        owner = np.concatenate([owner[kept], parents, parents])
-        left, right = np.concatenate([left[kept], start, middle]), np.concatenate([right[kept], middle, stop])
-        new = slice(-2 * len(parents), None)
-        sums = np.ascontiguousarray(np.hstack([sums[:, kept], measure(owner[new], left[new], right[new])]))
-    results[2] += count * (first + 2 * splits)
+    panels.integrate(function, owner, left, right, _rule(count), tolerance, dips, results)

@@ -8,7 +8,7 @@ Range: any number of faces; bounded, unbounded or empty.
 Weakness: under the t it is cut anew at each scale, so past 25,000 faces only a tight tolerance pays for it.
 """
 
-from dataclasses import replace
+import math
 from functools import partial
 
 import numpy as np
@@ -31,14 +31,10 @@ SAMPLED_AS_WELL = 1e-6  # at looser tolerances a polygon that takes seconds is b
 def integrate(slabs: Slabs, options: Options) -> Estimates:
     normals = slabs.faces.normals
     tolerance = exact.tolerance(options)
-    allowed = (
-        options
-        if tolerance < SAMPLED_AS_WELL
-        else replace(options, budget=min(options.budget, DEFAULT_BUDGET))
-    )
-    if FACE_COST * (normals.shape[1] + 10) > exact.budget(slabs, allowed):
+    cost = FACE_COST * (normals.shape[1] + 10)
+    if cost > exact.budget(slabs, options, math.inf if tolerance < SAMPLED_AS_WELL else DEFAULT_BUDGET):
         return Estimates.unsolved("quadrature", len(slabs))
-    order = np.argsort(np.arctan2(normals[..., 1], normals[..., 0]) % np.pi, axis=1, kind="stable")
+    order = (np.arctan2(normals[..., 1], normals[..., 0]) % np.pi).argsort(kind="stable")
     solver = partial(_normal, normals, order)
     found = mixture.over_scale(solver, slabs, options.complement, tolerance)
     return Estimates.from_logs("quadrature", *found)
@@ -57,13 +53,12 @@ def _normal(normals: Floats, order: Indices, slabs: Slabs, complement: bool, tol
         results[0] = -np.inf  # a row with no strips is empty
         owner = np.arange(len(firsts) - 1).repeat(firsts[1:] - firsts[:-1])
         integrand = partial(kernel.integrand, strips, firsts, count, complement)
-        left, right = strips[:, :2].T.copy()
-        line.over_panels(integrand, owner, left, right, tolerance, results, complement, count)
+        line.over_panels(integrand, owner, strips[:, 0], strips[:, 1], tolerance, results, complement, count)
         parts.append(results)
-    found = Logs(*np.hstack(parts))
+    found = Logs(*np.concatenate(parts, axis=1))
     if complement:
         return mixture.mend_large_complements(found, partial(_normal, normals, order), slabs, tolerance)
-    if found.log_value.min() < -100:
+    if min(found.log_value.tolist()) < -100:
         # An apex much further out than the faces is where nearly parallel ones meet, and rounding moves it.
         depth = np.where((-np.inf < found.log_value) & (found.log_value < -100), -found.log_value, 0)
         furthest = np.maximum(slabs.lower, -slabs.upper).max(axis=1)

@@ -43,8 +43,8 @@ class lazy(Generic[T]):
 
 
 def view_floats(name: str, value: object) -> Floats:
-    """`value` as float64. It may be the caller's own array, so it must be neither written nor kept."""
-    if type(value) is np.ndarray and value.dtype is _DOUBLE:
+    """`value` as aligned float64. It may be the caller's own array, so neither write to it nor keep it."""
+    if type(value) is np.ndarray and value.dtype is _DOUBLE and value.flags.aligned:
         return value
     if isinstance(value, np.ndarray) and hasattr(value, "mask"):
         value = np.ma.filled(value.astype(float), np.nan)
@@ -53,7 +53,7 @@ def view_floats(name: str, value: object) -> Floats:
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
     if array.dtype.kind in "fiub":
-        return array.astype(np.float64, copy=False)
+        return array.astype(np.float64, copy=not array.flags.aligned)
     if array.dtype.kind == "O" and not any(x is None or isinstance(x, str | bytes) for x in array.flat):
         try:
             return array.astype(np.float64)

@@ -5,15 +5,15 @@ which makes calls safe after a fork.
 """
 
 import os
+import pickle
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import partial
 from itertools import islice
 from threading import Event
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -121,7 +121,7 @@ def _dispatch(
     function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], options: Options, cost: float
 ) -> Iterator[T]:
     if is_remote(options) and abandoned.get() is None:
-        return _remote(partial(_call, function, None), tasks, options.workers)
+        return (parcel.content for parcel in _remote(function, tasks, options.workers))
     threads = min(width(options, cost), len(tasks))
     return _threaded(function, tasks, threads) if threads > 1 else _serial(function, tasks)
 
@@ -132,8 +132,8 @@ def _serial(function: Callable[..., T], tasks: Iterable[tuple[Any, ...]]) -> Ite
         yield function(*task)
 
 
-def _call(function: Callable[..., T], event: Event | None, task: tuple[Any, ...]) -> T:
-    token = abandoned.set(event or Event())
+def _call(function: Callable[..., T], event: Event, task: tuple[Any, ...]) -> T:
+    token = abandoned.set(event)
     try:
         with np.errstate(all="ignore"):
             return function(*task)
@@ -150,10 +150,29 @@ def _threaded(function: Callable[..., T], tasks: Iterable[tuple[Any, ...]], thre
             event.set()
 
 
-def _remote(call: Callable[[Any], T], tasks: Sequence[tuple[Any, ...]], pool: Any) -> Iterator[T]:
+class _Parcel(Generic[T]):
+    """Travels as one string. Dask would send its arrays apart and leave them misaligned for the kernels."""
+
+    def __init__(self, content: T) -> None:
+        self.content = content
+
+    def __getstate__(self) -> bytes:
+        return pickle.dumps(self.content, pickle.HIGHEST_PROTOCOL)
+
+    def __setstate__(self, state: bytes) -> None:
+        self.content = pickle.loads(state)
+
+
+def _serve(parcel: _Parcel[tuple[Callable[..., T], tuple[Any, ...]]]) -> _Parcel[T]:
+    function, task = parcel.content
+    return _Parcel(_call(function, Event(), task))
+
+
+def _remote(function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], pool: Any) -> Iterator[_Parcel[T]]:
+    parcels = (_Parcel((function, task)) for task in tasks)
     if hasattr(pool, "submit"):
-        return _gather((pool.submit(call, task) for task in tasks), 8 * REMOTE_TASKS)
-    results = list(pool(call, list(tasks)))
+        return _gather((pool.submit(_serve, parcel) for parcel in parcels), 8 * REMOTE_TASKS)
+    results = list(pool(_serve, list(parcels)))
     if len(results) != len(tasks):
         raise RuntimeError(f"workers returned {len(results)} results for {len(tasks)} tasks")
     # Dask's Client.map returns futures.

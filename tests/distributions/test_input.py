@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mvdist import Box, Ellipsoid, Polytope, mvnormal, mvt
+from mvdist import Box, Ellipsoid, Polytope, mvnormal, mvt, ncx2_sphere
+from mvdist._arrays import view_floats
 
 inf, nan = np.inf, np.nan
 COV = np.array([[2.0, 1], [1, 2]])
@@ -166,3 +167,24 @@ def test_reprs():
     assert repr(X.integrate(Box(upper=0), method="crude", n_points=100)).startswith("Result(value=0.3")
     assert repr(X.integrate(Box(upper=-100))).startswith("Result(log_value=-3342.73453")
     assert "converged=2 of 2" in repr(X.integrate(Box(upper=np.zeros((2, 2)))))
+
+
+def test_arrays_at_odd_addresses():
+    """Such as a field of a packed record, or what Dask delivers. A sanitized build traps any such read."""
+
+    def answers(make):
+        law, x = mvt(make(np.zeros(4)), make(np.eye(4) + 0.3), 5), make(np.linspace(0.1, 2, 8).reshape(2, 4))
+        pair, sphere = mvnormal(cov=make([[1, 0.3], [0.3, 1]])), ncx2_sphere(4, 2)
+        return [
+            *(method(x) for method in (law.cdf, law.logpdf, sphere.cdf, sphere.logpdf)),
+            *(method(make([0.2, 0.9])) for method in (pair.cdf, pair.critical_value, sphere.ppf)),
+            pair.cdf(x.reshape(4, 2)),
+            law.prob_polytope(x, make([1, 2])),
+        ]
+
+    def odd(values):
+        array = np.array(values, float)
+        return np.frombuffer(b"." + array.tobytes(), offset=1).reshape(array.shape)
+
+    assert not view_floats("x", odd([1, 2])).ctypes.data % 8
+    np.testing.assert_equal(answers(odd), answers(np.array))

@@ -12,6 +12,8 @@ import numpy as np
 import pytest
 
 from mvdist import Box, Ellipsoid, mvnormal, mvt, ncx2_sphere
+from mvdist._methods.workers import run
+from mvdist._options import parse
 
 
 def dense(seed, *shape):
@@ -68,6 +70,27 @@ def test_dask_cluster(serial):
         law = mvt(shape=dense(1, 9), df=6)
         for workers in (client, client.map):
             assert law.cdf(np.ones(9), atol=3e-5, workers=workers) == serial[0]
+
+
+def over_a_wire(value):
+    """As Dask sends it: each array apart from the pickle, at whatever address it falls on."""
+    buffers = []
+    text = pickle.dumps(value, 5, buffer_callback=buffers.append)
+    return pickle.loads(text, buffers=[memoryview(bytearray(1) + part.raw())[1:] for part in buffers])
+
+
+def echo(array):
+    return array.flags.aligned, array
+
+
+def test_arrays_reach_a_worker_and_come_back_aligned():
+    def sending(function, tasks):
+        return [over_a_wire(over_a_wire(function)(over_a_wire(task))) for task in tasks]
+
+    assert not over_a_wire(np.ones(9)).flags.aligned
+    [(there, back)] = run(echo, [(np.ones(9),)], parse({"workers": sending}), 0)
+    assert there
+    assert back.flags.aligned
 
 
 def test_tasks_are_few_and_small():

@@ -56,5 +56,5 @@ def batch(
 
 def _rows(limits: Floats, shape: tuple[int, ...]) -> Floats:
     """As (n, d), without a copy where strides can do it."""
-    rows: Floats = np.broadcast_to(np.require(limits, requirements="A"), shape).reshape(-1, shape[-1])
+    rows: Floats = np.broadcast_to(limits, shape).reshape(-1, shape[-1])
     return rows

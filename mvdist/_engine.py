@@ -101,7 +101,8 @@ def quietly(problem: Problem, options: Options) -> Estimates:
         choose.check_method(problem.faces is None, options)
         (first, _), (second, _) = problem.arrays
         return solve(problem.law.rows((), range(1)), problem.reduce, [first[None], second[None]], options)
-    return Estimates(np.hstack([np.empty((7, 0)), *(part.table for _, part in _solved(problem, options))]))
+    tables = [part.table for _, part in _solved(problem, options)]
+    return Estimates(tables[0] if len(tables) == 1 else np.hstack([np.empty((7, 0)), *tables]))
 
 
 def estimate(problem: Problem, options: Options) -> Result:

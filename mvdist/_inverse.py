@@ -10,23 +10,21 @@ The unknown is a variable u in which the probit of the probability is close to a
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.special import erfcx, ndtri, ndtri_exp
 
 from mvdist import _engine
-from mvdist._arrays import Floats, Indices, Mask
+from mvdist._arrays import Floats, Indices, where
 from mvdist._engine import Problem
+from mvdist._kernels.search import Search
 from mvdist._methods import workers
 from mvdist._options import Options
 from mvdist._shortfall import warn
 
 AIM, POOR = 2e-4, 3e-4  # errors to aim under and to warn beyond, with no tolerance given
 _LOOSE = 1e-2  # the relative error of the search's evaluations
-_SPAN = 0.15  # the change in probit over which the slope is taken
-_EXACT = 1e-11  # in u, where a deterministic search stops
-_REACH = 660.0  # in u; exp(u) must leave room for the problem's own units
-_WIDEST = 30.0  # span in u
 _MOST_STEPS = 120
 
 
@@ -44,15 +42,17 @@ class Family:
 def solve(family: Family, p: Floats, options: Options) -> Floats:
     """The answer at which each family holds p, or leaves p outside under `complement`."""
     with workers.Call(options):
-        search = _Search(family, p, options)
-        search.locate()
-        search.refine()
-        value, stretch = family.answer(search.u)
-        error, unit = search.error * stretch, np.abs(value) if family.unit is None else family.unit
+        goal = _Goal(family, p, options)
+        search = Search(family.start, _per_log(-np.abs(goal.target)))
+        _locate(search, goal)
+        _refine(search, goal)
+        u, error = search.roots()
+        value, stretch = family.answer(u)
+        error *= stretch
         limit = (
-            search.tolerance() * stretch
+            goal.tolerance(value)
             if options.explicit
-            else POOR * np.maximum(np.maximum(unit, 1), np.abs(value) / 4)
+            else POOR * np.maximum(np.maximum(goal.unit(value), 1), np.abs(value) / 4)
         )
     if not options.fixed and not (error <= limit).all():
         worst = np.argmax(np.nan_to_num(error / limit, nan=np.inf))
@@ -71,153 +71,65 @@ def _per_log(probit: Floats) -> Floats:
     return ratio
 
 
-class _Search:
+class _Goal:
+    """The probits to reach, and how closely."""
+
     def __init__(self, family: Family, p: Floats, options: Options) -> None:
-        count, self.family, self.options = len(p), family, options
-        # The smaller tail is the one that is integrated.
-        self.outside = (p > 0.5) != options.complement
+        self.family, self.options = family, options
+        self.outside = (p > 0.5) != options.complement  # the smaller tail is the one that is integrated
         self.target = -ndtri(p) if options.complement else ndtri(p)
-        self.per_log = _per_log(-np.abs(self.target))
-        self.u, self.low, self.high = (
-            np.clip(family.start, -_REACH, _REACH),
-            *np.full((2, count), [[-np.inf], [np.inf]]),
-        )
-        self.slope, self.doubt = np.ones(count), np.ones(count)  # of the probit in u, and its relative error
-        self.bend = np.zeros(count)  # the slope's relative change for a unit of u
-        self.error, self.random = np.full(count, np.inf), np.zeros(count, bool)
 
-    def tolerance(self) -> Floats:
-        """In u."""
-        value, stretch = self.family.answer(self.u)
+    def unit(self, value: Floats) -> Floats:
+        return np.abs(value) if self.family.unit is None else self.family.unit
+
+    def tolerance(self, value: Floats) -> Floats:
         if self.options.explicit:
-            allowed = np.maximum(self.options.atol, self.options.rtol * np.abs(value))
-        else:
-            allowed = AIM * np.minimum(np.abs(value) if self.family.unit is None else self.family.unit, 1)
-        in_u: Floats = allowed / stretch
-        return in_u
+            return np.maximum(self.options.atol, self.options.rtol * np.abs(value))
+        return AIM * np.minimum(self.unit(value), 1)
 
-    def _evaluate(self, rows: Indices, u: Floats, options: Options) -> tuple[Floats, Floats, Mask]:
-        """How far the probit is past its target, the error of that, and whether the method was random."""
-        miss, error, random = np.empty(len(rows)), np.empty(len(rows)), np.empty(len(rows), bool)
-        for outside in (False, True):
-            own = np.flatnonzero(self.outside[rows] == outside)
-            if len(own):
-                found = _engine.quietly(
-                    self.family.problem(rows[own], u[own]), replace(options, complement=outside)
-                )
-                probit = ndtri_exp(found.log_value)
-                miss[own] = (-probit if outside else probit) - self.target[rows[own]]
-                # Far out, the side of the root is certain whatever the error. No target is above a half,
-                # so near 1, where the probit magnifies any error without limit, that must not hide the side.
-                magnified = found.rel_error * _per_log(np.minimum(probit, 1))
-                error[own] = np.where(found.log_value > -1e6, magnified, 0)
-                random[own] = found.std_error != 0
-        if np.isnan(miss).any():
-            raise ValueError(f"no {self.family.name} was found: the probability could not be computed")
-        np.maximum.at(self.low, rows, np.where(miss < -2 * error, u, -np.inf))
-        np.minimum.at(self.high, rows, np.where(miss > 2 * error, u, np.inf))
-        return miss, error, random
-
-    def _move(self, rows: Indices, step: Floats, direction: Floats) -> Mask:
-        """Take these steps where they stay in the bracket, else halve or widen it. Returns which did."""
-        u, low, high = self.u[rows], self.low[rows], self.high[rows]
-        reach = 1 + np.abs(u - self.family.start[rows])
-        inside: Mask = (low <= u + step) & (u + step <= high) & (np.abs(step) <= 2 * reach)
-        fallback = np.where(high - low < np.inf, (low + high) / 2, u + 2 * reach * direction)
-        self.u[rows] = np.clip(np.where(inside, u + step, fallback), -_REACH, _REACH)
-        if ((low >= _REACH) | (high <= -_REACH)).any():
-            raise ValueError(f"no finite {self.family.name} gives the probability p, up to a size of 1e286")
-        return inside
-
-    def locate(self) -> None:
-        """Halley's method on three loose evaluations, until it rests between them."""
-        options = self.options
-        if not options.fixed:
-            options = replace(options, explicit=True, atol=0.0, rtol=_LOOSE, budget=options.budget / 30)
-        rows, span = np.arange(len(self.u)), np.full(len(self.u), _SPAN / 3)
-        for _ in range(_MOST_STEPS):
-            if not len(rows):
-                return
-            u, h = self.u[rows], span[rows]
-            misses, errors, random = self._evaluate(
-                np.tile(rows, 3), np.concatenate([u - h, u, u + h]), options
-            )
-            (left, miss, right), errors, random = (
-                misses.reshape(3, -1),
-                errors.reshape(3, -1),
-                random.reshape(3, -1),
-            )
-            slope, bend = (right - left) / (2 * h), 2 * (right - 2 * miss + left) / (right - left) / h
-            step = -miss / slope
-            step /= np.clip(1 + step * bend / 2, 0.5, 2)
-            taken = self._move(rows, np.where(slope > 0, step, np.nan), -np.sign(miss))
-            noise = np.hypot(errors[0], errors[2]) / (right - left)
-            self.slope[rows], self.bend[rows] = slope * np.exp(np.clip(step * bend, -1, 1)), np.abs(bend)
-            self.doubt[rows], self.random[rows] = (
-                noise + (bend * h) ** 2 + np.abs(step) * (np.abs(bend) / 4 + noise / h),
-                random[1],
-            )
-            self.error[rows] = errors[1] / slope + np.abs(step) * self.doubt[rows]
-            # Noise calls for a wide span, and a kink or a nearby edge of the support for a narrow one.
-            suited = np.where(
-                (slope > 0) & (slope < np.inf), np.maximum(_SPAN, 8 * errors[1]) / slope, np.inf
-            )
-            suited = np.minimum(suited, _WIDEST)
-            kinked = (np.abs(miss) < 1) & ~(np.abs(bend * h) < 0.5 + 4 * noise)
-            span[rows] = np.minimum(
-                np.where(kinked, h / 4, np.minimum(suited, 4 * h)),
-                np.maximum(self.high - self.low, 1e-24)[rows] * 2,
-            )
-            rests = taken & ~kinked & (np.abs(step) < h) & (noise < 0.25)
-            rows = rows[~(rests | self._pinned(rows))]
-
-    def _pinned(self, rows: Indices) -> Mask:
-        """Rows whose bracket has closed, as it does on a jump in the probability."""
-        width = self.high[rows] - self.low[rows]
-        pinned: Mask = width < 1e-14 * np.abs(self.u[rows]) + 1e-22
-        self.error[rows[pinned]] = 0
-        return pinned
-
-    def refine(self) -> None:
-        count = len(self.u)
-        last = np.full((3, count), np.nan)  # u, miss and error of each row's last evaluation here
-        floor = np.zeros(count)  # the error that a row's best evaluation had, if that fell short
-        for _ in range(_MOST_STEPS):
-            tolerance = self.tolerance()
-            goal = np.where(self.random, tolerance, np.minimum(tolerance, _EXACT))
-            rows = np.flatnonzero(~(self.error <= np.maximum(goal, 1.5 * floor)))
-            if not len(rows):
-                return
-            # The last step is as doubtful as the slope, so a long one needs a stage before it.
-            stride = 2 * self.error * self.doubt
-            wanted = np.where(
-                stride < tolerance,
-                np.maximum(0.95 * tolerance - stride / 3, 0.6 * tolerance),
-                np.maximum(0.4 * tolerance / self.doubt, tolerance / 2),
-            )
-            levels = np.floor(
-                4 * np.log2(np.clip(np.nan_to_num(wanted * self.slope / self.per_log), 1e-14, _LOOSE))
-            )
-            levels[~self.random & (not self.options.explicit)] = 0
-            for level in np.unique(levels[rows]):
-                own = rows[levels[rows] == level]
-                self._refine_once(own, 2 ** (level / 4), last, floor)
-
-    def _refine_once(self, rows: Indices, rtol: float, last: Floats, floor: Floats) -> None:
-        options = self.options
+    def evaluate(self, rows: Indices, u: Floats, rtol: float, budget: float) -> Floats:
+        """How far each probit is past its target, the error of that, and the standard error."""
+        results, outside, options = np.empty((3, len(rows))), self.outside[rows], self.options
+        asked: dict[str, Any] = {}
         if not options.fixed and rtol < 1:
-            options = replace(options, explicit=True, atol=0.0, rtol=rtol)
-        u = self.u[rows]
-        miss, error, self.random[rows] = self._evaluate(rows, u, options)
-        gone, rise = u - last[0, rows], miss - last[1, rows]
-        doubt = (error + last[2, rows]) / np.abs(rise) + self.bend[rows] * np.abs(gone)
-        secant = (doubt < self.doubt[rows]) & (rise / gone > 0)
-        self.slope[rows[secant]], self.doubt[rows[secant]] = (rise / gone)[secant], doubt[secant]
-        last[:, rows], step = (u, miss, error), -miss / self.slope[rows]
-        taken = self._move(rows, step, -np.sign(miss))
-        known = error / self.slope[rows]
-        drift = np.abs(step) * (self.doubt[rows] + self.bend[rows] * np.abs(step))
-        self.error[rows] = np.where(taken, known + drift, np.inf)
-        asked = rtol * self.per_log[rows]
-        floor[rows] = np.where(~self.random[rows] | (error > 1.2 * asked) | options.fixed, known, 0)
-        self._pinned(rows)
+            asked = {"explicit": True, "atol": 0.0, "rtol": rtol, "budget": budget}
+        for complement in sorted(set(outside.tolist())):
+            own = where(outside == complement)
+            problem = self.family.problem(rows[own], u[own])
+            found = _engine.quietly(problem, replace(options, complement=complement, **asked))
+            probit = ndtri_exp(found.log_value)
+            # Far out, the side of the root is certain whatever the error. No target is above a half,
+            # so near 1, where the probit magnifies any error without limit, that must not hide the side.
+            error = np.where(found.log_value > -1e6, found.rel_error * _per_log(np.minimum(probit, 1)), 0)
+            miss = (-probit if complement else probit) - self.target[rows[own]]
+            results[:, own] = miss, error, found.std_error
+        if np.count_nonzero(np.isnan(results[0])):
+            raise ValueError(f"no {self.family.name} was found: the probability could not be computed")
+        return results
+
+    def require_finite(self, search: Search) -> None:
+        if search.endless:
+            raise ValueError(f"no finite {self.family.name} gives the probability p, up to a size of 1e286")
+
+
+def _locate(search: Search, goal: _Goal) -> None:
+    for _ in range(_MOST_STEPS):
+        rows, u = search.probes()
+        if not len(rows):
+            return
+        search.locate(rows, goal.evaluate(rows, u, _LOOSE, goal.options.budget / 30))
+        goal.require_finite(search)
+
+
+def _refine(search: Search, goal: _Goal) -> None:
+    options = goal.options
+    for _ in range(_MOST_STEPS):
+        u = search.roots()[0]
+        value, stretch = goal.family.answer(u)
+        needs = search.needs(goal.tolerance(value) / stretch, options.explicit, _LOOSE)
+        if not needs:
+            return
+        for rtol, members in needs.items():
+            rows = np.array(members, np.intp)
+            search.refine(rows, goal.evaluate(rows, u[rows], rtol, options.budget), rtol, options.fixed)
+        goal.require_finite(search)

@@ -63,7 +63,7 @@ def critical_value(
         each = -np.expm1(log_inside / scale.shape[1] ** 0.85) / (1 + (tail == "both"))
         guess = -stdtrit(law.df, each)
         start = np.log(base / unit + guess) if tail == "both" else np.arcsinh(guess)
-    family = Family(problem, answer, np.nan_to_num(start, posinf=0, neginf=0), unit, "critical value")
+    family = Family(problem, answer, np.where(np.isfinite(start), start, 0), unit, "critical value")
     return plain(_inverse.solve(family, levels, options).reshape(batch))
 
 
@@ -91,7 +91,8 @@ def _contrast_matrix(contrasts: ArrayLike | str | None, dim: int) -> Floats | No
         raise ValueError(f"contrasts must be a matrix, 'pairwise' or 'control'; found {contrasts!r}")
     if dim < 2 or (contrasts == "pairwise" and dim > _MOST_GROUPS):
         raise ValueError(f"contrasts={contrasts!r} needs 2 to {_MOST_GROUPS:,} dimensions; found {dim:,}")
-    earlier, later = np.triu_indices(dim, 1) if contrasts == "pairwise" else (0, np.arange(1, dim))
+    index = np.arange(dim)
+    earlier, later = (index[:, None] < index).nonzero() if contrasts == "pairwise" else (0, index[1:])
     matrix = np.zeros((len(later), dim))
     matrix[np.arange(len(later)), earlier], matrix[np.arange(len(later)), later] = -1, 1
     return matrix

@@ -51,6 +51,15 @@ def test_random_methods_are_within_the_default(tail, p, df):
     assert model.law.critical_value(p, tail, workers=2, **options) == value
 
 
+@pytest.mark.parametrize("options", [{"atol": 1e-6}, {"rtol": np.float64(1e-6)}, {"max_evals": 10**6}])
+@pytest.mark.parametrize("dim", [4, 5])
+def test_a_tolerance_where_quadrature_follows_it(dim, options):
+    model = Model.draw(dim, dim)
+    value = model.law.critical_value(0.9, **options)
+    found = Model(model.loadings, model.unique, model.lower, np.full(dim, value)).log_probability()
+    assert found == pytest.approx(np.log(0.9), abs=1e-6)
+
+
 def test_unbalanced_pairwise_against_the_range_integral():
     """All pairs hold if the intervals X_i ± c w_i share a point, for the scales w_i + w_j."""
     sd = np.sqrt(1 / np.array([4, 9, 9, 20, 6]))

@@ -34,6 +34,8 @@ LOOSE = 1e-5
 ROW_WORK = {1: (10, 10), 2: (100, 100), 3: (1.5e3, 1.5e3), 4: (1e4, 2e4), 5: (8e4, 2e5)}
 SCALE_NODES = 40  # how many normal rows a t row costs
 
+_PAIRS = np.array(np.tril_indices(MOST_FACES, -1))  # those of fewer faces come first
+
 
 class Tolerance(NamedTuple):
     """The relative error must be under min(cap, max(atol / P, rtol))."""
@@ -52,7 +54,7 @@ def tolerance(options: Options) -> Tolerance:
 
 
 def row_work(faces: int, df: float, tight: bool) -> float:
-    work = ROW_WORK[faces][tight]
+    work = ROW_WORK[faces][1 if tight else 0]
     return work if df == math.inf else 3e3 + SCALE_NODES * work
 
 
@@ -106,7 +108,7 @@ def _solve(slabs: Slabs, complement: bool, asked: Tolerance, slopes: Floats | No
 def _normals_error(slabs: Slabs, log_value: Floats) -> Floats:
     """Rounding has turned each normal a little, which tells in a wedge between nearly parallel faces."""
     normals = slabs.faces.normals
-    first, second = np.triu_indices(slabs.faces.count, 1)
+    first, second = _PAIRS[:, : math.comb(slabs.faces.count, 2)]
     turned = np.sign(slabs.faces.corr[:, first, second, None]) * normals[:, second]
     angle = np.linalg.norm(normals[:, first] - turned, axis=-1).min(axis=1, initial=1)[slabs.which]
     error: Floats = 4e-16 * np.minimum(np.exp(-log_value), 1 / np.maximum(angle, 1e-15))

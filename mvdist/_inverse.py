@@ -54,8 +54,9 @@ def solve(family: Family, p: Floats, options: Options) -> Floats:
             if options.explicit
             else POOR * np.maximum(np.maximum(goal.unit(value), 1), np.abs(value) / 4)
         )
-    if not options.fixed and not (error <= limit).all():
-        worst = np.argmax(np.nan_to_num(error / limit, nan=np.inf))
+        excess = np.where(error <= limit, 0, error / limit)
+    if not options.fixed and excess.any():
+        worst = np.argmax(excess)
         advice = (
             "Loosen the tolerance." if options.explicit else "Give atol, which allows thirty times the work."
         )

@@ -11,6 +11,8 @@ from libc.math cimport INFINITY, NAN, exp, fabs, floor, hypot, isnan, log2
 cdef double SPAN = 0.15  # the change in probit over which the slope is taken
 cdef double WIDEST = 30.0  # span in u
 cdef double EXACT = 1e-11  # in u, where a deterministic search stops
+cdef double FINE = 4e-5  # in u; with no tolerance given, such an error never earns a warning
+cdef double TIGHTEST = 1e-14  # rtol for an evaluation
 cdef double REACH = 660.0  # in u; exp(u) must leave room for the problem's own units
 
 cdef enum:
@@ -27,11 +29,13 @@ cdef struct Row:
     double slope  # of the probit in u
     double doubt  # the slope's relative error
     double bend  # the slope's relative change for a unit of u
-    double shortfall  # the error that the best evaluation had, if that fell short
+    double tolerance
+    double shortfall  # the error of the last evaluation, if no better one is to be had
     double last_u  # the last accurate evaluation
     double last_miss
     double last_error
     bint random
+    bint coarse  # a deterministic method's default accuracy was not enough
 
 
 # Far out the probits are infinite, and their NaN differences must reach the tests that refuse a step.
@@ -162,11 +166,12 @@ cdef class Search:
     def needs(self, const double[:] tolerances, bint explicit, double loosest):
         """The rows that miss their tolerance in u, by the rtol of their next evaluation; 1 is the default."""
         cdef Py_ssize_t i
-        cdef const Row* row
+        cdef Row* row
         cdef double tolerance, stride, wanted
         cdef dict groups = {}
         for i in range(self.per_log.shape[0]):
-            row, tolerance = self.rows + i, tolerances[i]
+            row = self.rows + i
+            row.tolerance = tolerance = tolerances[i]
             if row.error <= most(tolerance if row.random else least(tolerance, EXACT), 1.5 * row.shortfall):
                 continue
             # The last step is as doubtful as the slope, so a long one needs a stage before it.
@@ -176,9 +181,9 @@ cdef class Search:
             else:
                 wanted = most(0.4 * tolerance / row.doubt, tolerance / 2)
             wanted *= row.slope / self.per_log[i]
-            wanted = least(wanted, loosest) if wanted > 1e-14 else 1e-14
+            wanted = least(wanted, loosest) if wanted > TIGHTEST else TIGHTEST
             # Rounding to quarter octaves lets rows share a call.
-            wanted = 2 ** (floor(4 * log2(wanted)) / 4) if row.random or explicit else 1
+            wanted = 2 ** (floor(4 * log2(wanted)) / 4) if row.random or row.coarse or explicit else 1
             groups.setdefault(wanted, []).append(i)
         return groups
 
@@ -186,11 +191,19 @@ cdef class Search:
         """Take in the evaluations that these rows asked for."""
         cdef Py_ssize_t k
         cdef Row* row
-        cdef bint best
+        cdef double known
         for k in range(rows.shape[0]):
             row = self.rows + rows[k]
             secant(row, found[MISS, k], found[ERROR, k])
             row.random = found[RANDOM, k] != 0
-            best = fixed or not row.random or found[ERROR, k] > 1.2 * rtol * self.per_log[rows[k]]
-            row.shortfall = found[ERROR, k] / row.slope if best else 0
+            known = found[ERROR, k] / row.slope
+            if fixed or rtol <= TIGHTEST or found[ERROR, k] > 1.05 * rtol * self.per_log[rows[k]]:
+                row.shortfall = known
+            elif row.random:
+                row.shortfall = 0
+            elif rtol < 1:
+                row.shortfall = least(known, row.tolerance / 1.5)
+            else:
+                row.coarse = known > most(row.tolerance / 1.5, FINE)
+                row.shortfall = 0 if row.coarse else known
             self.endless |= row.low >= REACH or row.high <= -REACH

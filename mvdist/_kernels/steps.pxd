@@ -61,6 +61,12 @@ cdef inline real bell_at_limit(real x) noexcept nogil:
     return <real>0 if real is float and height < <real>1.5e-11 else height
 
 
+cdef inline real at_most_all(real share) noexcept nogil:
+    # Under a log-concave law a draw moves no faster than a limit. One that rounding threw far out seems to.
+    share = share if share > 0 else <real>0
+    return share if share < 1 else <real>1
+
+
 cdef inline void plain_step(
     real* weight, real* y, const real* uniform, const real* low, const real* high, real* tape
 ) noexcept nogil:
@@ -100,8 +106,9 @@ cdef inline void plain_step(
     if y != NULL:
         for lane in range(BLOCK):
             per_draw = <real>1 / bell(y[lane])
-            tape[DRAW_LOW + lane] *= per_draw - uniform[lane] * per_draw
-            tape[DRAW_HIGH + lane] *= uniform[lane] * per_draw
+            at_low, at_high = tape[DRAW_LOW + lane] * per_draw, tape[DRAW_HIGH + lane] * per_draw
+            tape[DRAW_LOW + lane] = at_most_all(<real>(at_low - uniform[lane] * at_low))
+            tape[DRAW_HIGH + lane] = at_most_all(<real>(uniform[lane] * at_high))
 
 
 cdef inline double far_offset(double near, double drop) noexcept nogil:
@@ -171,5 +178,6 @@ cdef inline void tilted_step(
             at_near = exp_lane(smaller(share, 600.0))
             share = 0.5 * (b - far[lane]) * (b + far[lane]) if a < 0.0 else share - fall[lane]
             at_far = exp_lane(smaller(share, 0.0))
-            tape[DRAW_LOW + lane] = (1.0 - uniform[lane]) * (at_near if sign[lane] > 0.0 else at_far)
-            tape[DRAW_HIGH + lane] = uniform[lane] * (at_far if sign[lane] > 0.0 else at_near)
+            a = (1.0 - uniform[lane]) * (at_near if sign[lane] > 0.0 else at_far)
+            b = uniform[lane] * (at_far if sign[lane] > 0.0 else at_near)
+            tape[DRAW_LOW + lane], tape[DRAW_HIGH + lane] = at_most_all(a), at_most_all(b)

@@ -120,6 +120,17 @@ def test_a_fixed_run_is_differentiated_exactly(lower, upper, shift, dim, df):
     assert slope == pytest.approx((ahead - behind) / 2e-7, rel=2e-6, abs=1e-7)
 
 
+@pytest.mark.builds
+@pytest.mark.parametrize("dim", [3, 4, 5])
+@pytest.mark.parametrize("seed", range(4))
+def test_draws_that_round_to_the_end_of_the_line(seed, dim):
+    """The sine transform puts points within 1e-16 of 1, and a far limit then lets the draw run off."""
+    model, options = Model.draw(seed, dim, -inf, 11), {"method": "lattice", "n_points": 2**14}
+    assert np.abs(model.law.gradient(model.box, **options).mean).max() < 1e-15
+    heavy = Model.draw(seed, dim - 1, -6, 6, factors=1, df=0.7, shift=np.linspace(-1, 1, dim - 1))
+    check_slopes(heavy.law.gradient(heavy.box, **options), heavy, 1e-3)
+
+
 @pytest.mark.parametrize("method", ["auto", "lattice"])
 def test_a_hairline_has_the_density_s_slope(method):
     cov, x = np.array([[2.0, 0.6], [0.6, 1]]), np.array([0.5, -1])

@@ -60,6 +60,11 @@ def test_a_tolerance_where_quadrature_follows_it(dim, options):
     assert found == pytest.approx(np.log(0.9), abs=1e-6)
 
 
+def test_a_relative_tolerance_at_zero_gives_only_our_own_warning():
+    with pytest.warns(AccuracyWarning, match="reached an error"):
+        assert mvnormal().critical_value(0.5, rtol=1e-7) == pytest.approx(0, abs=1e-15)
+
+
 def test_unbalanced_pairwise_against_the_range_integral():
     """All pairs hold if the intervals X_i ± c w_i share a point, for the scales w_i + w_j."""
     sd = np.sqrt(1 / np.array([4, 9, 9, 20, 6]))

@@ -89,6 +89,8 @@ class BuildKernels(build_ext):
     def build_extensions(self) -> None:
         # Unlike -ffast-math these change no value; they let sqrt and comparisons vectorise.
         flags = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-fno-wrapv"]
+        # At gcc's default it stops inlining in a large module, and a loop that calls exp is not vectorised.
+        flags += ["--param=inline-unit-growth=400"]
         if self.compiler.compiler_type == "msvc":
             flags = ["/O2"]
         sanitizers = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"] if CHECKED else []

@@ -14,7 +14,7 @@ from mvdist._methods import choose, workers
 from mvdist._methods.estimates import Estimates, Slopes
 from mvdist._options import Options
 from mvdist._result import Gradient
-from mvdist._shortfall import Shortfall
+from mvdist._shortfall import Shortfall, warn
 
 
 def gradient(problem: Problem, options: Options) -> Gradient:
@@ -30,14 +30,20 @@ def gradient(problem: Problem, options: Options) -> Gradient:
         raise ValueError(
             f"gradient cannot use method={options.method!r}; use 'auto', 'lattice' or 'quadrature'"
         )
-    count, shortfall = math.prod(batch), Shortfall(options)
+    count, shortfall, vague = math.prod(batch), Shortfall(options), 0
     log_value, slopes = np.empty(count), Slopes.zeros(count, dim)
     with workers.Call(options):
         for rows, (estimates, part) in in_slices(_solve, problem, options):
             shortfall.add(estimates)
+            vague += np.count_nonzero((estimates.rel_error >= 1) & (estimates.error > 0))
             log_value[rows] = estimates.log_value
             slopes.put(rows, part)
     shortfall.warn()
+    if vague and not shortfall.poor:
+        warn(
+            f"in {vague:,} of {count:,} results the probability is smaller than its error, so the "
+            "derivatives of its log mean nothing. Give rtol, and no atol or n_points."
+        )
     lower, upper, both = (field.reshape(*batch, dim) for field in slopes[:3])
     return Gradient(
         plain(log_value.reshape(batch)), 0 - both, slopes.matrix.reshape(*batch, dim, dim), lower, upper

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mvdist import Box, mvnormal, mvt
+from mvdist import AccuracyWarning, Box, mvnormal, mvt
 from reference.factor_model import Model
 
 inf = np.inf
@@ -144,6 +144,12 @@ def test_a_hairline_has_the_density_s_slope(method):
 def test_complement(method):
     found = mvnormal(1, 4).gradient(Box(upper=2), complement=True, method=method)
     assert found.mean == pytest.approx([stats.norm.pdf(2, 1, 2) / stats.norm.sf(2, 1, 2)], rel=1e-5)
+
+
+@pytest.mark.parametrize("options", [{}, {"atol": 1e-3}, {"n_points": 128}])
+def test_a_complement_lost_in_rounding_is_not_quiet(options):
+    with pytest.warns(AccuracyWarning):
+        mvnormal().gradient(Box(-8.5, 8.5), complement=True, method="lattice", **options)
 
 
 @pytest.mark.parametrize("dim", [3, 6, 10])

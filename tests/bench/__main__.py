@@ -21,9 +21,9 @@ def main():
     groups = {
         group.__name__: group
         for group in (
-            *(regions.general, regions.large, regions.polytope, regions.low, regions.bivariate),
-            *(regions.structured, forms.chi2, forms.sphere, sampling.binning, fitting.critical),
-            *(fitting.likelihood, sampling.threads, sampling.coverage),
+            *(regions.general, regions.dense, regions.large, regions.polytope, regions.low),
+            *(regions.bivariate, regions.structured, forms.chi2, forms.sphere, sampling.binning),
+            *(fitting.critical, fitting.likelihood, sampling.threads, sampling.coverage),
         )
     }
     parser = argparse.ArgumentParser("python tests/bench", description=__doc__)

@@ -85,6 +85,14 @@ def factor_box(dim, df=INF, two_sided=False, factors=2, level=None):
     return Problem(label, cov, df, np.tile(lower, copies), np.tile(upper, copies), truth)
 
 
+def dense_box(dim, atol):
+    """A sample correlation matrix, which has no exact value. SciPy's at a quarter of `atol` stands in."""
+    rng = np.random.default_rng(dim)
+    cov, upper = np.corrcoef(rng.normal(size=(dim, 3 * dim))), np.full(dim, -special.ndtri(0.6 / (dim + 1)))
+    truth = stats.multivariate_normal.cdf(upper, np.zeros(dim), cov, maxpts=10**9, abseps=atol / 4)
+    return Problem(f"normal, cdf, d = {dim}", (cov + cov.T) / 2, INF, np.full(dim, -INF), upper, truth)
+
+
 def _sum_below(densities, bound):
     """P(the sum of independent positive variables ≤ bound), by the trapezoid rule and Richardson's step."""
 

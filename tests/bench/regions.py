@@ -19,11 +19,18 @@ def _row(problem, atol):
 
 
 def general():
-    """Dense matrices, with the time to build the distribution. Each library is asked for the same absolute
-    error, and is right if it comes within twice that."""
+    """Matrices with two factors, with the time to build the distribution. Each library is asked for the same
+    absolute error, and is right if it comes within twice that."""
     tight = [factor_box(6), factor_box(8, two_sided=True), factor_box(10), factor_box(7, 8)]
     loose = [factor_box(20), factor_box(20, 10, True), factor_box(50, two_sided=True)]
     race([*(_row(problem, 1e-5) for problem in tight), *(_row(problem, 1e-4) for problem in loose)])
+
+
+def dense():
+    """The same for sample correlation matrices, which are far from any structure. The true value is SciPy's
+    at a quarter of the tolerance."""
+    aims = [(6, 1e-5), (10, 1e-4), (20, 1e-4), (50, 1e-3)]
+    race(_row(problems.dense_box(dim, atol), atol) for dim, atol in aims)
 
 
 def large():

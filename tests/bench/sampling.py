@@ -55,9 +55,8 @@ def threads():
     }
 
     def row(label, call):
-        one, two = (
-            min((timed(lambda n=n: call(n)) for _ in range(3)), key=lambda t: t.seconds) for n in (1, 2)
-        )
+        turns = [[timed(lambda n=n: call(n)) for n in (1, 2)] for _ in range(5)]  # so that drift hits both
+        one, two = (min(timings, key=lambda t: t.seconds) for timings in zip(*turns, strict=True))
         gain = checked(label, times(one.seconds / two.seconds), np.array_equal(one.value, two.value))
         return label, duration(one.seconds), duration(two.seconds), gain
 

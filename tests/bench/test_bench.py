@@ -29,4 +29,4 @@ def test_the_command_names_its_groups(tmp_path):
         [sys.executable, Path(__file__).parent, "nonsense"], cwd=tmp_path, capture_output=True
     )
     assert run.returncode == 2
-    assert b"the groups are general, large" in run.stderr
+    assert b"the groups are general, dense, large" in run.stderr

@@ -35,7 +35,7 @@ def gradient(problem: Problem, options: Options) -> Gradient:
     with workers.Call(options):
         for rows, (estimates, part) in in_slices(_solve, problem, options):
             shortfall.add(estimates)
-            vague += np.count_nonzero((estimates.rel_error >= 1) & (estimates.error > 0))
+            vague += int(((estimates.rel_error >= 1) & (estimates.error > 0)).sum())
             log_value[rows] = estimates.log_value
             slopes.put(rows, part)
     shortfall.warn()

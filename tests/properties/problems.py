@@ -103,8 +103,14 @@ def allowance(*results):
     return 3 * sum(result.error for result in results) + 1e-9 * max(result.value for result in results)
 
 
-def assert_agree(one, other):
-    assert abs(one.value - other.value) <= allowance(one, other) + 1e-300, (one, other)
+def sensitivity(case):
+    """The relative effect of a matrix's last bit on its least variance, which no error counts."""
+    variances = np.linalg.eigvalsh(case.shape)
+    return 1e-16 * variances[-1] / variances[variances > 1e-13 * variances[-1]].min()
+
+
+def assert_agree(one, other, slack=0):
+    assert abs(one.value - other.value) <= allowance(one, other) + slack * one.value + 1e-300, (one, other)
     relative = 3 * (one.rel_error + other.rel_error)
     if relative < 0.3 and one.log_value != other.log_value:
         size = min(abs(one.log_value), abs(other.log_value))

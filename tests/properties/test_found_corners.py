@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import integrate, special, stats
 
 from mvdist import AccuracyWarning, Box, Ellipsoid, Polytope, mvnormal, mvt
 
@@ -84,3 +84,34 @@ def test_binning_counts_its_bias_on_a_hairline():
     expected = np.diff(stats.t.cdf([lower, upper], 1e7, 0.06286511, 2))[0]
     result = law.integrate(Box([lower, -np.inf], [upper, np.inf]), method="binning")
     assert abs(result.value - expected) <= result.error
+
+
+@pytest.mark.parametrize(("df", "edge"), [(60, 696), (60, 5), (1e30, 5), (1e30, 30), (5, 30)])
+@pytest.mark.parametrize("width", [1e-4, 1e-6])
+def test_binning_counts_its_bias_on_a_chord_shorter_than_a_bin(width, df, edge):
+    found = mvt(0, 1, df).integrate(Box(edge, edge * (1 + width)), method="binning", n_points=128)
+    truth = integrate.fixed_quad(stats.t(df).pdf, edge, edge * (1 + width), n=9)[0]
+    assert abs(found.value / truth - 1) <= found.rel_error < 2e-6
+
+
+def test_a_limit_that_stands_in_for_infinity_adds_no_error_to_a_tail():
+    rng, law = np.random.default_rng(0), mvt(shape=np.eye(4), df=100)
+    faces, lower = rng.normal(size=(7, 4)), np.append(4, np.full(6, -3.0))
+    faces[0] = 1, 0, 0, 0
+    faces[1:, 0] *= 0.1
+    far, free = (law.integrate(Polytope(faces, limit, lower=lower)) for limit in (1e308, np.inf))
+    assert far.converged
+    assert abs(far.value - free.value) <= far.error + free.error
+
+
+@pytest.mark.filterwarnings("ignore::mvdist.AccuracyWarning")
+@pytest.mark.parametrize("seed", [0, 24, 83, 127, 153, 266])
+def test_a_tail_without_a_tilt_does_not_claim_a_small_error(seed):
+    """A noncentrality outside the range of a singular matrix. With this df it is a shift of the mean."""
+    rng = np.random.default_rng(seed)
+    root, shift = rng.normal(size=(7, 6)), rng.normal(size=7)
+    centre = shift + root @ rng.normal(0, 4, 6)
+    box = Box(centre - 0.02, centre + 4)
+    normal = mvnormal(shift, root @ root.T).integrate(box)
+    found = mvt(None, root @ root.T, 1e20, noncentrality=shift).integrate(box, max_evals=2**14)
+    assert abs(found.value - normal.value) <= 2 * (found.error + normal.error)

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mvdist import Box, Ellipsoid, Polytope
-from properties.problems import Case, allowance, assert_agree, cases, generators, seeded
+from properties.problems import Case, allowance, assert_agree, cases, generators, seeded, sensitivity
 
 pytestmark = pytest.mark.filterwarnings("ignore::mvdist.AccuracyWarning")
 
@@ -69,11 +69,11 @@ def test_order_signs_and_units_change_nothing(case, rng, decades):
     units = rng.choice([-1, 1], dim) * 10.0 ** (decades * rng.choice([-1, -0.3, 0, 1], dim))
     matrix = np.diag(units)[order := rng.permutation(dim)]
     other = mapped(case, matrix)
-    assert_agree(case.solve(), other.solve())
+    assert_agree(case.solve(), other.solve(), sensitivity(case))
     if isinstance(case.region, Box):
         with np.errstate(over="ignore"):
             ends = np.sort([case.region.lower * units, case.region.upper * units], axis=0)[:, order]
-        assert_agree(case.solve(), replace(other, region=Box(*ends)).solve())
+        assert_agree(case.solve(), replace(other, region=Box(*ends)).solve(), sensitivity(case))
 
 
 @seeded

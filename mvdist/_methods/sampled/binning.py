@@ -17,7 +17,7 @@ from mvdist._methods.sampled.lines import Form, Reach
 from mvdist._methods.sampled.radial import Radius
 from mvdist._options import Options
 
-# A bin's width, over the scale on which a tail changes. The relative bias is at worst its cube / 120, for a
+# A bin's width, over the scale on which a tail changes. The relative bias is at worst its cube / 12, for a
 # chord so short that it takes the cubic's slope.
 _FINENESS = 0.02
 _DEPTH = 28  # the bins end where the tails have fallen by this many factors of e
@@ -40,4 +40,4 @@ def lay_bins(radius: Radius, reach: Reach, upper: Mask) -> tuple[Floats, Floats,
     first, last = np.exp(start), np.exp(start + step * count)
     short = np.where(first > nearest * (1 + 1e-12), radius.log_tails(first)[0], -np.inf)
     long = np.where(last < farthest, radius.log_tails(last)[1], -np.inf)
-    return np.column_stack([start, step, count]), (step * rate) ** 3 / 120, np.logaddexp(short, long)
+    return np.column_stack([start, step, count]), (step * rate) ** 3 / 10, np.logaddexp(short, long)

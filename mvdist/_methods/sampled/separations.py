@@ -24,6 +24,7 @@ class Field(NamedTuple):
     plan: Plan
     body: Mask  # the rows that are open to rivals
     flat: list[int]  # those that were proved to have no volume, and are not run
+    lost: list[int]  # those in a tail for which no tilt was found
 
 
 def enter(race: Tournament[Any], slabs: Slabs, for_slopes: bool = False) -> Field:
@@ -33,19 +34,19 @@ def enter(race: Tournament[Any], slabs: Slabs, for_slopes: bool = False) -> Fiel
         for rows, joint, smoothed in common_factors.plans(slabs, race.options, for_slopes):
             if joint.log_estimate[0] > at.TAIL:
                 _enter_plain(race, rows, joint, slabs.df, smoothed)
-                return Field(joint, np.zeros(1, bool), [])
+                return Field(joint, np.zeros(1, bool), [], [])
             del joint
     plan, size = arrange(slabs), lattice.coordinates(slabs)
     tail = plan.log_estimate < at.TAIL
     if count > rank:
         tail |= tilting.untilted_peak(plan, slabs.df) < at.TAIL_PEAK
-    body, flat = ~tail, _enter_tilted(race, where(tail), slabs, plan)
+    body, tails = ~tail, _enter_tilted(race, where(tail), slabs, plan)
     rows = where(body)
     _enter_plain(
         race, rows, plan.take(rows), slabs.df, size if count == rank and size <= at.ALWAYS_SMOOTH else 0
     )
     if count > rank:
-        return Field(plan, body, flat)
+        return Field(plan, body, *tails)
     cost = lattice.point_cost(count, rank, slabs.df, single=True)
     if at.FACTOR_FACES <= count <= at.ONE_FACTORISATION and len(rows := race.open_to(cost, body)):
         for fitted, joint, smoothed in common_factors.plans(slabs.subset(rows), race.options, for_slopes):
@@ -53,18 +54,20 @@ def enter(race: Tournament[Any], slabs: Slabs, for_slopes: bool = False) -> Fiel
     if at.ALWAYS_SMOOTH < size <= at.MAYBE_SMOOTH:
         rows = race.open_to(at.SMOOTH_DELAY * cost, body)
         _enter_plain(race, rows, plan.take(rows), slabs.df, size)
-    return Field(plan, body, flat)
+    return Field(plan, body, *tails)
 
 
-def _enter_tilted(race: Tournament[Any], rows: Indices, slabs: Slabs, plan: Plan) -> list[int]:
-    """Returns the rows that are flat."""
+def _enter_tilted(
+    race: Tournament[Any], rows: Indices, slabs: Slabs, plan: Plan
+) -> tuple[list[int], list[int]]:
+    """Returns the rows that are flat, and those that are lost."""
     if not len(rows):
-        return []
+        return [], []
     sampler, lost = tilting.tilted(slabs.subset(rows), plan.take(rows), race.options.complement)
-    doubtful = where(lost).tolist() if slabs.faces.rank < slabs.faces.count else ()
+    doubtful = where(lost).tolist() if slabs.faces.rank < slabs.faces.count else []
     empty = [k for k in doubtful if is_flat(slabs, rows[k])]
     race.enter(rows, sampler, empty)
-    return [rows[k] for k in empty]
+    return rows[empty].tolist(), rows[lost].tolist()
 
 
 def _enter_plain(race: Tournament[Any], rows: Indices, plan: Plan, df: float, smoothed: int) -> None:

@@ -9,10 +9,11 @@ import math
 
 import numpy as np
 
-from mvdist._arrays import Floats, Mask, where
+from mvdist._arrays import Floats, Indices, Mask, where
 from mvdist._forms.slabs import Slabs
 from mvdist._kernels.vector import tilt as kernel
 from mvdist._kernels.vector.lattice import Integrand
+from mvdist._methods.estimates import Estimates
 from mvdist._methods.sampled.lattice import GRID_BIAS, Separated, point_cost
 from mvdist._methods.sampled.plan import Plan, arrange
 from mvdist._methods.sampled.points import generating_vector
@@ -20,6 +21,7 @@ from mvdist._methods.sampled.points import generating_vector
 _LOG_SCALE, _LOG_S, _STIFFNESS, _MEANS = range(4)
 _PROBE_KEY = 0
 _RUNAWAY = 1e24  # a stiffer face means a minute region, or pulls that grew until rounding stopped them
+_NOISY = 0.05  # a relative error
 _EXTRA_COST = 12  # nanoseconds for each variable, of working in logs
 
 
@@ -80,7 +82,8 @@ def tilted(slabs: Slabs, plan: Plan, complement: bool) -> tuple[Separated, Mask]
     terms[:, 0], terms[:, 3] = tilts[:, _LOG_SCALE], plan.least_variance < 0.01
     terms[:, 1] = 10 * GRID_BIAS * rank + 2e-15 * np.abs(tilts[:, _LOG_SCALE])
     if faces > rank:  # a small polytope's size is a difference of limits, each known only to rounding
-        limits = np.abs(np.nan_to_num(plan.bounds[..., :2], posinf=0, neginf=0)).max(axis=-1)
+        near, far = np.moveaxis(np.sort(np.abs(plan.bounds[..., :2])), -1, 0)
+        limits = np.where(far < 1e6 * (1 + near), far, near)  # a limit that stands in for infinity is idle
         pulls = np.sqrt(stiffness) * np.exp(tilts[:, _LOG_S, None])
         rounding = 1e-15 * (np.minimum(limits, 1e100) * pulls).sum(axis=1) * solved
         terms[:, 1] += rounding
@@ -90,6 +93,14 @@ def tilted(slabs: Slabs, plan: Plan, complement: bool) -> tuple[Separated, Mask]
         "lattice", integrand.sums, cost, terms, None, complement, integrand=integrand, plan=plan
     )
     return sampler, ~(found & solved)
+
+
+def distrust(estimates: Estimates, lost: Indices) -> None:
+    """Without a tilt, a noisy estimate has met few of the points that matter, and may be far too low."""
+    rows = lost[(estimates.rel_error[lost] > _NOISY) & (estimates.log_value[lost] > -np.inf)]
+    unseen = -math.log(0.01) / estimates.n_evals[rows]
+    estimates.error[rows] += unseen
+    estimates.rel_error[rows] += unseen * np.exp(np.minimum(-estimates.log_value[rows], 690))
 
 
 def _round(tilts: Floats, df: float) -> None:

@@ -20,7 +20,7 @@ from mvdist._methods.sampled.points import generating_vector
 
 _LOG_SCALE, _LOG_S, _STIFFNESS, _MEANS = range(4)
 _PROBE_KEY = 0
-_RUNAWAY = 1e24  # a stiffer face means a minute region, or pulls that grew until rounding stopped them
+_RUNAWAY = 1e14  # a stiffer face means a minute region, or pulls that grew until rounding stopped them
 _NOISY = 0.05  # a relative error
 _EXTRA_COST = 12  # nanoseconds for each variable, of working in logs
 
@@ -72,6 +72,7 @@ def tilted(slabs: Slabs, plan: Plan, complement: bool) -> tuple[Separated, Mask]
         np.put_along_axis(weights, plan.order, stiffness * plan.scale**2 + 1e-9, axis=1)
         plan = arrange(slabs, np.exp(tilts[:, _LOG_S]), weights)
         tilts, stiffness, solved = _saddles(plan, tilts[:, _LOG_S].copy(), df)
+        tilts[~solved, _LOG_S] = log_s[~solved]  # the first saddle's S is then in doubt too
     _round(tilts, df)
     integrand = _integrand(plan, tilts, df)
     peak = integrand.peaks(_PROBE_KEY)

@@ -18,7 +18,8 @@ def is_flat(slabs: Slabs, row: int) -> bool:
 
     normals = slabs.faces.normals[slabs.which[row]]
     sides, limits = np.concatenate([normals, -normals]), np.concatenate([slabs.upper[row], -slabs.lower[row]])
-    sides, limits = sides[limits < np.inf], limits[limits < np.inf]
+    shift = np.zeros(len(normals)) if slabs.shift is None else slabs.shift[row]
+    sides, shifts, limits = (part[limits < np.inf] for part in (sides, np.append(shift, -shift), limits))
     limits = limits / max(np.abs(limits[limits < 0]).max(initial=0.0) or np.abs(limits).max(), 1e-300)
     balance = np.vstack([sides.T, np.ones(len(sides))])
     target = np.eye(len(balance))[-1]
@@ -32,4 +33,6 @@ def is_flat(slabs: Slabs, row: int) -> bool:
     weights = np.linalg.lstsq(balance[:, chosen], target)[0]
     rounding = 32 * _EPSILON * np.sqrt(len(balance))
     cancels = np.abs(balance[:, chosen] @ weights - target).max() <= rounding and weights.min() >= -rounding
+    # Shifts that do not cancel too may open the region at a small S.
+    cancels &= weights @ shifts[chosen] >= -1e-10 * (weights @ np.abs(shifts[chosen]))
     return bool(cancels and weights @ limits[chosen] <= rounding * (weights @ np.abs(limits[chosen])))

@@ -50,6 +50,10 @@ def reduce_polytope(law: Law, lower: Floats, upper: Floats, matrix: Floats) -> R
     if not len(matrix):
         return Reduction(np.ones(len(law.loc)), ())
     normals = detached(lambda: matrix @ shape.factor, matrix.size * shape.factor.size / law.dim)
+    if shape.noncentrality is not None and normals.shape[-1] > shape.root.shape[-1]:
+        # Each face carries its own shift, so only one that would be constant needs the leak's spread.
+        constant = matrices.normalise(normals[..., :-1].copy(), matrix, shape.root)[0] == 0
+        normals[..., -1] *= constant
     sd, shadow, least, most = detached(
         lambda: matrices.normalise(normals, matrix, shape.factor), 3.0 * normals.size
     )

@@ -14,7 +14,7 @@ from mvdist._kernels import limits, matrices
 SLACK, SINGLE_SLACK = 1e-10, 1e-5
 
 # A noncentrality outside the range of a singular matrix gets this relative spread of its own, so that
-# no method needs a case for it. That moves a probability by about its square.
+# ellipsoids and constant faces need no case for it. That moves a probability by about its square.
 LEAK = 1e-9
 
 

@@ -115,3 +115,28 @@ def test_a_tail_without_a_tilt_does_not_claim_a_small_error(seed):
     normal = mvnormal(shift, root @ root.T).integrate(box)
     found = mvt(None, root @ root.T, 1e20, noncentrality=shift).integrate(box, max_evals=2**14)
     assert abs(found.value - normal.value) <= 2 * (found.error + normal.error)
+
+
+@pytest.mark.parametrize("seed", [3, 7, 8, 9, 20, 26, 45])
+def test_an_ordinary_box_under_a_noncentrality_outside_the_range(seed):
+    rng = np.random.default_rng(seed)
+    root, shift = rng.normal(size=(7, 3)), rng.normal(0, 0.5, 7)
+    box = Box(-rng.uniform(0, 2, 7), rng.uniform(0, 4, 7))
+    normal = mvnormal(shift, root @ root.T).integrate(box, rtol=1e-2)
+    found = mvt(None, root @ root.T, 1e30, noncentrality=shift).integrate(box, rtol=1e-2)
+    assert found.value == pytest.approx(normal.value, rel=0.03)
+
+
+@pytest.mark.filterwarnings("ignore::mvdist.AccuracyWarning")
+@pytest.mark.parametrize("complement", [False, True])
+@pytest.mark.parametrize("seed", range(8))
+def test_a_region_that_is_open_for_some_scales_alone(seed, complement):
+    """The last coordinate is 2 / S, so its limits hold S between a third and a half."""
+    rng = np.random.default_rng(seed)
+    root, shift = np.vstack([rng.normal(size=(6, 2)), [0, 0]]), np.append(rng.normal(0, 0.3, 6), 2)
+    box = Box(np.append(-rng.uniform(1, 3, 6), 4), np.append(rng.uniform(1, 3, 6), 6))
+    draws = (rng.normal(size=(10**5, 2)) @ root.T + shift) / np.sqrt(rng.chisquare(5, (10**5, 1)) / 5)
+    share = np.mean(box.contains(draws) != complement)
+    law = mvt(None, root @ root.T, 5, noncentrality=shift)
+    found = law.integrate(box, complement=complement, max_evals=2**12)
+    assert abs(found.value - share) <= 2 * found.error + 5 * np.sqrt((share * (1 - share) + 1e-5) / 1e5)

@@ -68,7 +68,7 @@ def _inside(slabs: Slabs, sides: union.Sides, options: Options) -> Estimates:
         race.enter(rows, tilting.tilted(slabs.subset(rows), plan.take(rows), options.complement)[0])
     estimates, _ = race.finish()
     if lost:
-        tilting.distrust(estimates, np.array(lost))
+        tilting.distrust(estimates, np.array(lost), slabs.shift is not None, options.complement)
     if flat:
         known = np.full(len(flat), float(options.complement))
         estimates.put(np.array(flat), Estimates.known("lattice", known))

@@ -96,9 +96,16 @@ def tilted(slabs: Slabs, plan: Plan, complement: bool) -> tuple[Separated, Mask]
     return sampler, ~(found & solved)
 
 
-def distrust(estimates: Estimates, lost: Indices) -> None:
-    """Without a tilt, a noisy estimate has met few of the points that matter, and may be far too low."""
-    rows = lost[(estimates.rel_error[lost] > _NOISY) & (estimates.log_value[lost] > -np.inf)]
+def distrust(estimates: Estimates, lost: Indices, shifted: bool, complement: bool) -> None:
+    """Without a tilt, a noisy estimate has met few of the points that matter, and may be far too low.
+
+    Under a noncentrality, a region that no point met may still be open at another S.
+    """
+    log_value = estimates.log_value[lost]
+    if complement:
+        rows = lost[shifted & (estimates.error[lost] > -_NOISY * np.expm1(log_value))]
+    else:
+        rows = lost[(estimates.rel_error[lost] > _NOISY) & (shifted | (log_value > -np.inf))]
     unseen = -math.log(0.01) / estimates.n_evals[rows]
     estimates.error[rows] += unseen
     estimates.rel_error[rows] += unseen * np.exp(np.minimum(-estimates.log_value[rows], 690))

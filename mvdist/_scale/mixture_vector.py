@@ -1,7 +1,8 @@
 """Many probabilities of a t at once, as means over its scale on nodes that they share.
 
-It is the trapezoid rule in the variable of mixture.py. The entries peak at different scales, so the nodes
-reach as far as the density of S could matter to the smallest, and their step is halved until all settle.
+It is the trapezoid rule in t, where log s = t - exp(knee) (exp(-t) - 1). As in mixture.py, that shortens the
+long left tail of log S. The entries peak at different scales, so the nodes reach as far as the density of S
+could matter to the smallest, and their step is halved until all settle.
 """
 
 import math
@@ -9,56 +10,68 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mvdist._arrays import Floats
+from mvdist._arrays import EPSILON, Floats
 from mvdist._kernels.math import log_scale
 
-_MOST_NODES = 1500
-_NEGLIGIBLE = 1e-300
+FEWEST_NODES = 60  # two coarser grids could agree by chance
+_UNDERFLOW = 690.0
 
 
-def over_scale(at_scale: Callable[[float], Floats], df: float, farthest: float, rtol: float) -> Floats:
-    """`at_scale` gives three rows, as this does: probabilities, their absolute errors, and the work.
+def nodes(t: Floats, df: float, knee: float) -> tuple[Floats, Floats]:
+    """Return S at these values of t, and the log of the density of t. Under exp(knee), S hardly matters."""
+    bend = math.exp(knee) * np.expm1(np.minimum(-t, _UNDERFLOW))
+    log_s = t - bend
+    return np.exp(log_s), log_scale.log_density(log_s, df) + np.log1p(math.exp(knee) + bend)
 
-    `farthest` is the largest finite limit. Well under its reciprocal, S changes the probabilities slowly.
+
+@np.errstate(divide="ignore", invalid="ignore", over="ignore")
+def over_scale(
+    at_scale: Callable[[float, float], Floats],
+    df: float,
+    farthest: float,
+    rtol: float,
+    depth: float = _UNDERFLOW,
+    most_nodes: float = math.inf,
+) -> Floats:
+    """Return rows of logs: the probabilities, their absolute errors, and any more that are to be averaged.
+
+    `at_scale(s, log_density)` gives the same given S = s, and may take less care where the density is small.
+    Well under 1 / `farthest`, S changes the probabilities slowly. Amounts under exp(-depth) are neglected.
     """
     knee, step = -3 - math.log(max(farthest, 1)), 1 / math.sqrt(df + 4)
+    least_scale = 1e-40 * math.exp(knee)  # under which nothing changes
 
-    def weight(t: float) -> tuple[float, float]:
-        """S, and the density of t."""
-        stretch = math.exp(min(knee - t, 700))
-        log_s = t - stretch
-        log_density = log_scale.log_density(np.array([log_s]), df)[0]
-        return math.exp(max(log_s, -690)), math.exp(log_density) * (1 + stretch)
+    def log_density(t: float) -> float:
+        return float(nodes(np.array(t), df, knee)[1])
 
     def term(t: float) -> Floats:
-        s, density = weight(t)
-        weighted: Floats = at_scale(s) * np.array([[density], [density], [1]])
-        return weighted
+        s, log_weight = map(float, nodes(np.array(t), df, knee))
+        return at_scale(max(s, least_scale, 1e-300), log_weight) + log_weight
 
-    centre = math.exp(knee)  # about where log S is 0
-    for _ in range(20):
-        centre = math.exp(knee - centre)
-    total, ends = term(centre), []
+    total, ends = term(0), []
     for direction in -1, 1:
         node = direction
-        while abs(node) < _MOST_NODES / 4:
-            density = weight(centre + node * step)[1]
-            is_falling = density <= weight(centre + (node - direction) * step)[1]
-            if is_falling and density <= max(0.01 * rtol * total[:2].sum(axis=0).min(), _NEGLIGIBLE):
+        while abs(node) < most_nodes / 4:
+            negligible = max(math.log(0.01 * rtol) + np.logaddexp(*total[:2]).min(), -depth)
+            if log_density(node * step) <= min(negligible, log_density((node - direction) * step)):
                 break
-            total += term(centre + node * step)
+            total = np.logaddexp(total, term(node * step))
             node += direction
-        ends.append(centre + node * step)
-    beyond = sum(weight(end)[1] for end in ends) * 2 / min(df, 1)  # a bound on the mass that was left out
+        ends.append(node * step)
+    beyond = np.logaddexp(*map(log_density, ends)) + math.log(2 * step / min(df, 1))  # the mass left out
     intervals = round((ends[1] - ends[0]) / step)
     while True:
-        coarse = step * total[0]
+        coarse = math.log(step) + total[0]
         for interval in range(intervals):
-            total += term(ends[0] + (interval + 0.5) * step)
+            total = np.logaddexp(total, term(ends[0] + (interval + 0.5) * step))
         step, intervals = step / 2, 2 * intervals
-        values, errors = step * total[:2]
-        change = np.abs(values - coarse)
-        if 2 * intervals > _MOST_NODES or (change <= 0.5 * rtol * values + errors + _NEGLIGIBLE).all():
+        values, errors, *others = math.log(step) + total
+        change = np.where(coarse == values, -np.inf, values + np.log(np.abs(np.expm1(coarse - values))))
+        slack = np.logaddexp(errors, -depth)
+        allowed = np.logaddexp(
+            values + np.log(0.5 * rtol + 64 * EPSILON * np.abs(values).clip(0, depth)), slack
+        )
+        if 2 * intervals > most_nodes or (intervals >= FEWEST_NODES and not (change > allowed).any()):
             # Two grids that both step over a peak can agree in absolute terms.
-            change = np.where(change > 0.1 * values + errors + _NEGLIGIBLE, 1, change)
-            return np.array([values, errors + change + step * beyond, total[2]])
+            change[change > np.logaddexp(values + math.log(0.1), slack)] = 0
+            return np.array([values, np.logaddexp(np.logaddexp(errors, change), beyond), *others])

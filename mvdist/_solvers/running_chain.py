@@ -22,6 +22,8 @@ from mvdist._scale import mixture, mixture_vector
 from mvdist._solvers import markov, over_scale, structures
 from mvdist._solvers.solver import Solver
 
+_MOST_NODES = 1500  # over the scale
+
 
 def steps_in_order(slabs: Slabs) -> Floats | None:
     """Each face's correlation with the next, and then 0. It is None unless they are a chain in this order."""
@@ -53,9 +55,9 @@ def _running(slabs: Slabs, options: Options, question: RunningQuestion) -> Estim
     # A chain that has no matrix may be too long for any sampler.
     budget = EXPLICIT_BUDGET if isinstance(slabs.faces, patterns.Known) else options.capped_budget
     budget, rtol = budget / (1 if is_normal else mixture.TYPICAL_NODES), over_scale.tolerance(options)
+    work = np.zeros(count)
 
-    def at_scale(s: float) -> Floats:
-        """The values, their errors and the work, given S."""
+    def at_scale(s: float, log_density: float) -> Floats:
         scaled = lower * s - shift, upper * s - shift, width * s
         logs, rel_error, n_evals = kernel.running(
             *scaled, steps, markov.rules(), 0.3 * rtol, options.complement, budget
@@ -68,12 +70,15 @@ def _running(slabs: Slabs, options: Options, question: RunningQuestion) -> Estim
         errors = np.where(rel_error < 0.1, rel_error * values, 1)
         if not options.complement:  # a part that failed is still less likely than those before it
             errors = np.where(rel_error < 0.1, errors, np.minimum.accumulate(values + errors))
-        return np.array([values, errors, np.nan_to_num(n_evals, posinf=0)])
+        work[:] += np.nan_to_num(n_evals, posinf=0)
+        return np.array([logs, np.log(errors)])
 
-    values, errors, n_evals = (
-        at_scale(1) if is_normal else mixture_vector.over_scale(at_scale, slabs.df, farthest, rtol)
-    )
-    return estimates_of(markov.ROUTE, values, errors, np.zeros(count), n_evals)
+    if is_normal:
+        logs = at_scale(1, 0)
+    else:
+        logs = mixture_vector.over_scale(at_scale, slabs.df, farthest, rtol, most_nodes=_MOST_NODES)
+    values, errors = np.exp(logs)
+    return estimates_of(markov.ROUTE, values, errors, np.zeros(count), work)
 
 
 SOLVER = Solver("quadrature", "running Markov chain", (Slabs,), _takes, running=_running)

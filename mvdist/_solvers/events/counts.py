@@ -24,12 +24,12 @@ from mvdist._forms.events.form import Events, Geometry
 from mvdist._forms.events.formula import Formula, Gate, Leaf
 from mvdist._kernels.columns import BLOCK
 from mvdist._kernels.formulas import counts as kernel
-from mvdist._kernels.integrate1d import scale_nodes
 from mvdist._options import Options
 from mvdist._prepared import patterns
 from mvdist._prepared.few_factors import few_factors
 from mvdist._questions.probability import Estimates
 from mvdist._questions.routes import route
+from mvdist._scale import mixture_vector
 from mvdist._solvers.events.cells import sampled_cost
 from mvdist._solvers.over_scale import tolerance
 from mvdist._solvers.solver import Solver
@@ -39,7 +39,6 @@ SEVERAL = route("quadrature", "counts under a few factors")
 _STEP = 0.5  # of the narrowest peak's standard deviation
 _LEAST_GAP = 1e-6  # of 1 - λ²
 _FIRST_DEPTH = 20.0  # the grid is first laid out for probabilities down to exp(-this)
-_FEWEST_SCALES, _MANY_SCALES = 60, 400
 _BUDGETS = 10  # where the grid is slow, as for thousands of coordinates, the sampler is far slower
 _CALL_COST = 4e4  # nanoseconds for each node of the further factors, apart from the kernel's work
 _OUT_OF_REACH = -1e5  # a log probability; the kernel cannot tell those far below it from 0
@@ -81,7 +80,7 @@ class _Grid:
     def least_cost(self, rtol: float) -> float:
         """About the nanoseconds that the first grid takes."""
         first, *others = 2 * math.sqrt(2 * (_FIRST_DEPTH + 5 - math.log(rtol))) / self.steps
-        scales = 1 if self.df == math.inf else _FEWEST_SCALES
+        scales = 1 if self.df == math.inf else mixture_vector.FEWEST_NODES
         return float(scales * math.prod(others) * (_CALL_COST + (first + BLOCK / 2) * self.node_cost) / 2)
 
     def given_scale(self, lower: Floats, upper: Floats, width: Floats, depth: float) -> Floats:
@@ -124,46 +123,20 @@ class _Grid:
 
     def to_depth(self, depth: float, rtol: float) -> tuple[Floats, Floats]:
         """The log tails and their relative errors, leaving out where the density is under exp(-depth)."""
+
+        def at_scale(s: float, log_density: float) -> Floats:
+            limits = self.lower * s - self.shift, self.upper * s - self.shift, self.width * s
+            fine, coarse = self.given_scale(*limits, max(depth + min(log_density, 0), 1))
+            # The factors' error is judged after the mean over S, in which much of it cancels.
+            return np.array([fine, np.full(len(fine), -np.inf), coarse])
+
         if self.df == math.inf:
-            fine, coarse = self.given_scale(
-                self.lower - self.shift, self.upper - self.shift, self.width, depth
-            )
-            return fine, np.abs(np.expm1(coarse - fine))
-        lower, upper, width, shift = self.lower[None], self.upper[None], self.width[None], self.shift[None]
-        windows, extents = scale_nodes.windows(lower, upper, shift, self.df, rtol, False, 0.0)
-
-        def placed(nodes: Floats) -> tuple[Floats, Floats]:
-            normal, (log_weights, _, _) = scale_nodes.at_nodes(
-                lower, upper, width, shift, extents, self.df, np.zeros(len(nodes), np.intp), nodes
-            )
-            return normal, log_weights
-
-        def sums(nodes: Floats) -> Floats:
-            normal, log_weights = placed(nodes)
-            terms = [
-                log_weight + self.given_scale(low, high, wide, max(depth + min(log_weight, 0), 1))
-                for low, high, wide, log_weight in zip(*normal, log_weights.tolist(), strict=True)
-            ]
-            return np.asarray(np.logaddexp.reduce(terms))
-
-        step = min(0.25, 1 / math.sqrt(self.df))
-        start, stop = min(windows[0, 0], 0.0), max(windows[1, 0], 0.0)
-        while (outermost := placed(np.array([start, stop]))[1] + depth > 0).any():
-            start, stop = start - 4 * step * outermost[0], stop + step * outermost[1]
-        nodes = np.arange(start, stop + step, step)
-        nodes = nodes[placed(nodes)[1] + depth > -5]
-        first, count = nodes[0], len(nodes)
-        totals = math.log(step) + sums(nodes)
-        while True:
-            between = math.log(step) + sums(first + step * (np.arange(-1, count) + 0.5))
-            before, totals = totals[0], np.logaddexp(totals, between) - math.log(2)
-            first, step, count = first - step / 2, step / 2, 2 * count + 1
-            change = np.abs(np.expm1(before - totals[0]))
-            # Tails that this depth does not reach would never settle, so they need only be roughly right.
-            reached = totals[0] + math.log(rtol) > -depth
-            settled = not (change > rtol + 64 * EPSILON * depth)[reached].any()
-            if settled and count > (_MANY_SCALES if (change > 0.1).any() else _FEWEST_SCALES):
-                return totals[0], change + np.abs(np.expm1(totals[1] - totals[0]))
+            logs, errors, coarse = at_scale(1, 0)
+        else:
+            limits = np.abs([self.lower, self.upper])
+            farthest = limits[limits < np.inf].max(initial=0) * (1 + np.abs(self.shift).max())
+            logs, errors, coarse = mixture_vector.over_scale(at_scale, self.df, farthest, rtol, depth)
+        return logs, np.exp(errors - logs) + np.abs(np.expm1(coarse - logs))
 
     def tails(self, rtol: float) -> tuple[Floats, Floats]:
         margin, least = 5 - math.log(rtol), -_FIRST_DEPTH

@@ -25,6 +25,7 @@ from mvdist._options import EXPLICIT_BUDGET, Options
 from mvdist._questions.largest import LEAST, LargestQuestion, MaximumQuestion, Means
 from mvdist._questions.question import Question
 from mvdist._questions.routes import route
+from mvdist._scale import mixture_vector
 from mvdist._solvers.over_scale import tolerance
 from mvdist._solvers.solver import Solver
 
@@ -78,14 +79,13 @@ def _factor_axis(step: float) -> Floats:
 
 
 def _scale_axis(step: float, df: float, knee: float) -> Floats:
-    """The same for S. Under exp(knee), where S hardly matters, the map shortens its long left tail."""
+    """The same for S. The kernel takes all the nodes of both axes together, heaviest first."""
     reach = math.sqrt(_DEEPEST / df)
     least = max(-reach - reach**2, knee - math.log(2 + reach + reach**2))
     index = np.arange(int(least / step), int(min(reach, math.log(4 + 4 * reach**2) / 2) / step) + 1)
-    bend = math.exp(knee) * np.expm1(-step * index)
-    log_scale = step * index - bend
-    weights = (1 + math.exp(knee) + bend) * np.exp(-df / 2 * (np.expm1(2 * log_scale) - 2 * log_scale))
-    return np.array([np.exp(log_scale), weights / weights.sum(), index % 2])
+    scales, log_density = mixture_vector.nodes(step * index, df, knee)
+    weights = np.exp(log_density)
+    return np.array([scales, weights / weights.sum(), index % 2])
 
 
 class _Rule:

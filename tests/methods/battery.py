@@ -7,17 +7,18 @@ import math
 import warnings
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
 
 from mvdist import AccuracyWarning, Box, Ellipsoid, Polytope, mvt
-from mvdist._engine import choose, rounding
+from mvdist._engine import choose, rounding, running
 from mvdist._engine.table import TABLE
 from mvdist._forms.events.form import Events
 from mvdist._prepared.rejection import rejection
+from mvdist._questions import largest
 from mvdist._solvers import scale_mixture, trees
 from mvdist._solvers.solver import Solver
 from mvdist.covariance import LowRank, Precision
@@ -26,9 +27,7 @@ from reference.families import Family, Truth, factors
 
 INF = math.inf
 # Second derivatives have no public entry to put the options to. test_holonomic_hessians.py has them.
-# The families' truths have no leading parts, so test_prob_running.py puts the options to those.
-ELSEWHERE = "hessian", "chances", "maximum", "running"
-QUESTIONS = tuple(name for name in choose.QUESTIONS if name not in ELSEWHERE)
+QUESTIONS = tuple(name for name in choose.QUESTIONS if name != "hessian")
 LAWS = {"normal": (INF, 0.0), "t": (9, 0.0), "noncentral": (11, 0.4)}  # df, and the size of the noncentrality
 DRAWS = 2000
 LOCATIONS = np.array([0, 0.03, -0.05, 0.01])  # of the rows of a batch; fewer than four are never shared out
@@ -132,6 +131,10 @@ PROBLEMS = [
     Problem("dense count", DENSE_COUNT, ("forced conditions", "aimed lines"), rtol=0.05),
     Problem("two boxes", TWO_BOXES, ("disjoint cells",)),
     Problem("half disc", families.half_disc(1.5, [0.3, 0.8]), ("angles in the plane",)),
+    Problem("three faces", THREE, ("few contenders",)),
+    Problem("one factor", ONE_FACTOR, ("one grid", "each leading part")),
+    Problem("six dense", two_factors(6), ("several contenders", "winning lines", "running samplers")),
+    Problem("chain", CHAIN, ("running Markov chain",)),
     Problem("low rank", ONE_FACTOR, ("implicit chain or factor",), method="auto", implicit=LOW_RANK),
     Problem("precision", CHAIN, ("implicit chain or factor",), method="auto", implicit=as_precision(CHAIN)),
     Problem("precision", CHAIN, ("sparse samplers",), implicit=as_precision(CHAIN), rtol=0.05),
@@ -169,6 +172,7 @@ GAPS = [
     Gap(
         ("holonomic: mixture over the scale",), QUESTIONS, ("t",), "the gradient gives a central t's moments"
     ),
+    Gap(("few contenders", "several contenders"), ("maximum",), T_LAWS, "Stein's identity is the normal's"),
     Gap(("empty regions",), QUESTIONS, ("normal", "t"), "only a noncentral region can close at some scales"),
     Gap(
         ("implicit chain or factor",), ("moments",), T_LAWS, "only a normal's mean follows from its gradient"
@@ -183,6 +187,7 @@ class Answer(NamedTuple):
     found: dict  # for a single problem, by name: a number, its stated error and its truth
     error: float  # the largest, on a scale that no tolerance is stricter than
     raw: object
+    unit: float = 1.0  # an absolute tolerance, over this, is on that scale
     warnings: list = ()
     solvers: list = ()  # those that answered the caller's own forms, in order
     sampled: bool = False  # whether a sampler answered, for the caller or for another solver
@@ -297,7 +302,7 @@ def _probability(law, problem, truth, options):
     found = (
         {"ratio": (result.value / exact, result.error / exact, 1)} if exact else {"0": (result.value, 0, 0)}
     )
-    return Answer(numbers, found, np.max(result.rel_error), result)
+    return Answer(numbers, found, np.max(result.rel_error), result, exact)
 
 
 def _moves(region, truth):
@@ -345,7 +350,8 @@ def _gradient(law, problem, truth, options):
     sizes, errors = (
         [np.abs(getattr(part, key)).max() for key in fields[1:]] for part in (gradient, gradient.error)
     )
-    return Answer(numbers, found, max(max(errors) / max(sizes), np.max(gradient.error.log_value)), gradient)
+    error = max(max(errors) / max(sizes), np.max(gradient.error.log_value))
+    return Answer(numbers, found, error, gradient, exact)
 
 
 def _moments(law, problem, truth, options):
@@ -383,4 +389,28 @@ def _draws(law, problem, truth, options):
     return Answer(np.moveaxis(points, 0, -1), found, 0.0, points)
 
 
-ASK = {"probability": _probability, "gradient": _gradient, "moments": _moments, "draws": _draws}
+def _bare(ask, module, judge, exact, law, options):
+    """For a method that returns values alone. Their errors are read where they are judged for a warning."""
+    with mock.patch.object(module, judge, wraps=getattr(module, judge)) as judged:
+        values = ask(**options)
+    errors = np.concatenate([np.ravel(call.args[0].error) for call in judged.call_args_list])
+    exact = np.atleast_1d(1 - exact if options.get("complement") else exact)
+    found = dict(enumerate(zip(np.ravel(values), errors, exact, strict=False)))
+    numbers = _rows(law.loc.shape[:-1], values, errors)
+    return Answer(numbers, found, np.max(errors / np.ravel(values)), values, exact.min())
+
+
+def _chances(law, problem, truth, options):
+    return _bare(law.prob_largest, largest, "chance_misses", truth.largest[0], law, options)
+
+
+def _maximum(law, problem, truth, options):
+    return _bare(law.expected_max, largest, "maximum_misses", truth.largest[1], law, options)
+
+
+def _running(law, problem, truth, options):
+    ask = partial(law.prob_running, problem.family.region.lower, problem.family.region.upper)
+    return _bare(ask, running, "misses", truth.running, law, options)
+
+
+ASK = {name: globals()[f"_{name}"] for name in QUESTIONS}

@@ -23,7 +23,7 @@ from mvdist._parallel import workers
 
 pytestmark = pytest.mark.usefixtures("sparse_at_any_size")
 OPTIONS = [name for name in Keywords.__annotations__ if name not in ALIASES]
-TRUTH_ERRORS = {"probability": 1e-9, "gradient": 1e-7, "moments": 1e-7, "draws": 0}  # most are differences
+TRUTH_ERRORS = {"gradient": 1e-7, "moments": 1e-7, "maximum": 1e-7}  # these are differences, or weigh 1 / S
 
 DUTIES = [
     (solver, question) for solver in TABLE.solvers for question in QUESTIONS if getattr(solver, question)
@@ -63,7 +63,9 @@ def assert_right(case, answer):
     slack = 1.5 if answer.sampled else 1
     assert answer.found
     for name, (value, error, truth) in answer.found.items():
-        assert abs(value - truth) <= slack * error + TRUTH_ERRORS[case.question] * max(abs(truth), 1), name
+        assert abs(value - truth) <= slack * error + TRUTH_ERRORS.get(case.question, 1e-9) * max(
+            abs(truth), 1
+        ), name
 
 
 def ask(case, **options):
@@ -131,7 +133,7 @@ def check_method(case, monkeypatch):
 
 
 def check_complement(case, monkeypatch):
-    if case.question == "moments":
+    if case.question in ("moments", "maximum"):
         with pytest.raises(ValueError, match="has no complement"):
             case.ask(complement=True)
     elif case.problem.name in ("empty", "far tail"):  # the outside is easy, so another solver takes it
@@ -143,7 +145,7 @@ def check_complement(case, monkeypatch):
 def check_tolerance(case, name):
     """A sampler must halve its error. A deterministic rule is asked for more than a sampler could give."""
     tolerance = case.alone.error / 2 if case.is_random else 1e-6
-    unit = case.problem.truth(case.law).probability if name == "atol" and case.question != "moments" else 1
+    unit = case.alone.unit if name == "atol" else 1
     if case.solver.name == SECOND_TRY:
         # Under a tight or an absolute tolerance the first try does not give up.
         tolerance = case.problem.rtol / 2

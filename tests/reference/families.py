@@ -20,6 +20,7 @@ from scipy import special, stats
 
 from mvdist import Box, Ellipsoid, Polytope
 from reference import events, rays
+from reference.largest import largest
 from reference.truncated import gauss
 
 REACH = 7.5  # standard deviations
@@ -36,6 +37,14 @@ class Family:
     region: object
     normal: Callable[[float, np.ndarray], float]  # P(Z + mean lies in s times the region), of s and the mean
     step: float = 0.004  # of the differences
+    of_limits: Callable[[np.ndarray, np.ndarray], float] | None = None  # for a box: P(lower ≤ Z ≤ upper)
+    loadings: np.ndarray | None = None  # of the factors, given which the coordinates are independent
+
+    def leading(self, count):
+        """The box that limits only so many of the first coordinates."""
+        free = np.arange(len(self.shape)) >= count
+        limits = np.where(free, -np.inf, self.region.lower), np.where(free, np.inf, self.region.upper)
+        return box_family(self.shape, *limits, self.of_limits)
 
 
 def _density(x):
@@ -49,9 +58,11 @@ def _between(lower, upper, centre, sd):
 def box_family(shape, lower, upper, probability, **more):
     """`probability` is that of the centred normal, given the limits."""
     lower, upper = (np.broadcast_to(limit, len(shape)).astype(float) for limit in (lower, upper))
-    return Family(
-        shape, Box(lower, upper), lambda s, mean: probability(s * lower - mean, s * upper - mean), **more
-    )
+
+    def normal(s, mean):
+        return probability(s * lower - mean, s * upper - mean)
+
+    return Family(shape, Box(lower, upper), normal, of_limits=probability, **more)
 
 
 def factors(loadings, lower, upper):
@@ -65,7 +76,7 @@ def factors(loadings, lower, upper):
     def probability(low, high):
         return weights @ _between(low, high, centres, sd).prod(axis=1)
 
-    return box_family(loadings @ loadings.T + np.diag(sd**2), lower, upper, probability)
+    return box_family(loadings @ loadings.T + np.diag(sd**2), lower, upper, probability, loadings=loadings)
 
 
 def count(loadings, lower, k):
@@ -242,6 +253,19 @@ class Truth:
     @cached_property
     def probability(self):
         return float(self.weights @ self._p)
+
+    @cached_property
+    def running(self):
+        """The probability of each leading part of a box."""
+        parts = (self.family.leading(count + 1) for count in range(len(self.shift)))
+        return np.array([Truth(part, self.df, self.shift).probability for part in parts])
+
+    @cached_property
+    def largest(self):
+        """Each coordinate's chance of being the largest, which S leaves alone, and the maximum's mean."""
+        loadings = self.family.loadings
+        chances, maximum = largest(self.shift, loadings, np.sqrt(1 - (loadings**2).sum(axis=1)))
+        return chances, maximum * (self.weights @ (1 / self.scales))
 
     def _mean(self, terms):
         return float(self.weights @ terms) / self.probability

@@ -1,13 +1,21 @@
-"""Finding that a correlation matrix has two or three factors, to rounding."""
+"""Finding that a correlation matrix has a few common factors, nearly or to rounding."""
 
 import numpy as np
 
-from mvdist._arrays import EPSILON, Floats
+from mvdist._arrays import EPSILON, Floats, Mask
+from mvdist._forms.faces import Faces
 from mvdist._kernels.interrupt import detached
+from mvdist._kernels.lattice import loadings as kernel
 
 _FEWEST, _MOST = 8, 1500  # coordinates; fewer do not fix their loadings well, and more have too slow a grid
 _ROUNDS, _STALLED = 200, 0.9
 _ROUNDING = 64 * EPSILON
+CLOSE = 2e-3  # a root mean square correlation left by the factors, which is too small to add another
+
+
+def is_near_few_factors(faces: Faces) -> Mask:
+    """For each matrix, whether up to four factors give nearly all of its correlations."""
+    return kernel.fit(faces.corr, np.ones((len(faces), faces.count)), CLOSE, CLOSE, CLOSE / 10)[1] > 0
 
 
 def few_factors(corr: Floats) -> Floats | None:

@@ -16,10 +16,10 @@ from mvdist._kernels.columns import LOWER, UPPER
 from mvdist._kernels.interrupt import detached
 from mvdist._kernels.lattice import loadings as kernel
 from mvdist._options import Options
+from mvdist._prepared.few_factors import CLOSE
 from mvdist._prepared.triangular import Triangular, after_factors
 
-# Root mean square correlations left by the factors: too small to add another, and too large to gain much.
-_CLOSE, _USEFUL = 2e-3, 0.05
+_USEFUL = 0.05  # the factors gain little if they leave a larger root mean square correlation
 _SETTLED = 2e-5  # a change in a loading that makes no difference to the value
 
 # The partials by the matrix treat the remainder as diagonal. Over the largest, their bias was 0.3 to 0.4
@@ -45,9 +45,9 @@ def systems(slabs: Slabs, options: Options, for_gradient: bool) -> Iterator[tupl
     faces = slabs.faces
     covariance = faces.covariance or (faces.corr, np.ones((len(faces), faces.count)))
     tolerance = max(options.atol, options.rtol) if options.explicit else options.atol
-    aims = _CLOSE, _USEFUL, _SETTLED
+    aims = CLOSE, _USEFUL, _SETTLED
     if for_gradient:
-        aims = min(_CLOSE, 10 * tolerance), _USEFUL, min(_SETTLED, tolerance / 4)
+        aims = min(CLOSE, 10 * tolerance), _USEFUL, min(_SETTLED, tolerance / 4)
     loadings, counts = detached(lambda: kernel.fit(*covariance, *aims), 100.0 * covariance[0].size)
     for count in sorted(set(counts.tolist()) - {0}):
         rows = where(counts[slabs.which] == count)

@@ -12,6 +12,7 @@ import numpy as np
 from mvdist._arrays import Floats
 from mvdist._forms.slabs import Slabs
 from mvdist._options import Options
+from mvdist._prepared.few_factors import is_near_few_factors
 from mvdist._questions.question import Question
 from mvdist._solvers.holonomic import recursion
 from mvdist._solvers.over_scale import DEFAULT_TOLERANCE, LOOSEST, TIGHTEST, tolerance
@@ -34,6 +35,7 @@ _DEFAULT_DERIVATIVE_AIM = 3e-3
 # Problems differ widely in how hard they are to sample. So the lattice gets a trial, with this share of the
 # recursion's work, unless it is expected to need so many times that work.
 _TRIAL_SHARE, _HOPELESS = 0.7, 20
+_FACTORS_REACH = 1e-6  # under a few common factors, a first round often has about this error
 
 
 def aims(slabs: Slabs, options: Options, question: Question[Any]) -> Floats | float:
@@ -81,7 +83,11 @@ def trial_budget(slabs: Slabs, options: Options, question: Question[Any]) -> Flo
     face_work, first_error = _FIRST_ROUND[question.name]
     sampled = face_work * slabs.faces.count * (first_error / allowed) ** (1 / _RATE)
     budget = _TRIAL_SHARE * np.exp2(np.round(np.log2(work)))
-    return np.where((work > _CHEAP[question.name]) & (sampled < _HOPELESS * work), budget, 0.0)
+    is_costly, is_hopeful = work > _CHEAP[question.name], sampled < _HOPELESS * work
+    may_be_easy = is_costly & ~is_hopeful & (allowed >= _FACTORS_REACH)
+    if question.name == "probability" and may_be_easy.any():
+        is_hopeful |= may_be_easy & is_near_few_factors(slabs.faces)[slabs.which]
+    return np.where(is_costly & is_hopeful, budget, 0.0)
 
 
 def _forecast(slabs: Slabs, options: Options, question: Question[Any]) -> tuple[Floats, Any]:

@@ -106,6 +106,13 @@ def test_auto_takes_it_for_a_dense_matrix(model, options, most):
     assert result.log_value == pytest.approx(truth, abs=result.rel_error + 1e-10)
 
 
+def test_a_costly_box_under_a_few_factors_goes_to_the_lattice_unless_the_tolerance_is_tight():
+    model = Model.draw(0, 10, -2.5, 2)
+    quick, tight = (model.law.integrate(model.box, **options) for options in ({}, {"rtol": 1e-9}))
+    assert (quick.method, tight.method) == ("lattice", "holonomic")
+    assert quick.log_value == pytest.approx(model.log_probability(False), abs=quick.rel_error)
+
+
 def test_auto_gives_a_dense_gradient_and_moments_without_sampling():
     """The mean moves from 0 by the matrix times the derivative by the location."""
     model = Model.draw(7, 8, upper=0.8)

@@ -214,6 +214,11 @@ def _workers(value: Any) -> Workers:
     return operator.index(value)
 
 
+def budgets(dim: int) -> float:
+    """How many budgets one long row of data may take: another for each 1,250 sites past 5,000."""
+    return max(dim / 1250 - 3, 1)
+
+
 def generator(name: str, seed: Any) -> np.random.Generator:
     if isinstance(seed, np.random.RandomState):  # older NumPy's default_rng refuses one
         return np.random.default_rng(seed.randint(2**32, size=4, dtype=np.uint32))

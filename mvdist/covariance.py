@@ -260,7 +260,8 @@ class Vecchia(Covariance):
         vecchia.require_noise_at_repeats(known, noise)
         covariances = Covariances(kernel, points)
         vecchia.require_no_noise_in_kernel(covariances, known)
-        if (used := held_neighbors.get() if count is None else count) is not None:
+        used = min((each for each in (count, held_neighbors.get()) if each is not None), default=None)
+        if used is not None:
             self.__dict__.update(_operator=vecchia.factorise(covariances, known, noise, used))
         elif isinstance(law := kernel_law.of_kernel(covariances, known, noise), Operator):
             self.__dict__.update(_operator=law)

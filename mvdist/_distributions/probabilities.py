@@ -348,7 +348,7 @@ class Probabilities(Distribution):
         Warns
         -----
         AccuracyWarning
-            If the tolerance was missed or, with none given, the error is ten times the aim.
+            If the tolerance was missed or, with none given, the error is over ten times the aim, and 1e-4 d.
 
         Examples
         --------

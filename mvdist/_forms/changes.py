@@ -21,7 +21,7 @@ from mvdist._result import Gradient
 # Whole likelihoods are differenced along an operator's tangents, so their steps suit values of this accuracy.
 _LIKELIHOOD_EPSILON, _SLACK = 1e-12, 30
 
-# While this holds a number, a Vecchia that would choose its neighbours takes that many instead.
+# While this holds a number, a Vecchia that would choose its neighbours, or have more, takes that many.
 held_neighbors: ContextVar[int | None] = ContextVar("held_neighbors", default=None)
 
 

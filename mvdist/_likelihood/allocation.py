@@ -13,12 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mvdist._arrays import Floats, Indices, Mask, where
+from mvdist._engine import approximation
 from mvdist._engine.slices import rough_cost
 from mvdist._forms.problem import Problem
 from mvdist._forms.regions import Boxes
 from mvdist._likelihood.rows import BOUND, Rows, by_short_runs, by_the_table, groups
 from mvdist._likelihood.sums import Spread
-from mvdist._options import DEFAULT_BUDGET, POOR_DERIVATIVES, Options
+from mvdist._options import DEFAULT_BUDGET, POOR_DERIVATIVES, Options, budgets
 from mvdist._sampling import short_runs
 from mvdist._sampling.replicates import FIXED_POINTS, REPLICATES
 from mvdist._solvers.holonomic import recursion
@@ -38,7 +39,6 @@ _CHEAP_STEP = 1e7  # the second for a run of fixed size, which an optimiser will
 _SAMPLERS_WORK = 2.0  # times a row's `rough_cost`: beyond it, the table's samplers repay their preparation
 _SAMPLERS_WORK_ON_A_T = 12  # times that
 _ROW_BUDGET = 8  # times the `rough_cost`, for the most that a row may take by default if there are many
-_LONG_ROW = 2500  # each further so many sites of a field get another budget
 
 
 class Excess(NamedTuple):
@@ -103,7 +103,8 @@ def solve(window: Window, wanted: frozenset[str], options: Options) -> Rows:
         if options.fixed or not 1 < max(excess) < math.inf or max(excess) > 0.8 * earlier:
             break
         # A row that missed its own tolerance has used up its budget, and would only do so again.
-        is_spent = (points == 0) & (BOUND * rows.noise > 1.5 * rtols) & (rtols >= _EXPLICIT)
+        errors = rows.bias if approximation.applies(problem.law) else BOUND * rows.noise
+        is_spent = (points == 0) & (errors > 1.5 * rtols) & (rtols >= _EXPLICIT)
         again = _plan(window, rows, excess, points, rtols, replicates, exact_work, options) & ~is_spent
         earlier = max(excess)
     return rows
@@ -140,7 +141,7 @@ def _table_options(window: Window, chosen: Indices, rtol: float, options: Option
     """For rows that are to meet this relative error. 0 stands for a fixed size."""
     dim, rows = window.problem.law.dim, len(window.weights) / window.share
     least = _ROW_BUDGET * rough_cost(dim, dim) / DEFAULT_BUDGET
-    budget = options.budget * min(max(least, 10 / rows, 1e-2), max(dim / _LONG_ROW - 1, 1))
+    budget = options.budget * min(max(least, 10 / rows, 1e-2), budgets(dim))
     options = replace(options, budget=budget, key=hash((options.key, int(window.places[chosen[0]]))) % 2**64)
     if not rtol:
         return options

@@ -10,6 +10,7 @@ import numpy as np
 from mvdist._arrays import Floats, Indices, Mask, where
 from mvdist._engine import approximation, gradient, probability
 from mvdist._engine.slices import in_slices
+from mvdist._forms.implicit.shape import is_implicit
 from mvdist._forms.problem import Problem
 from mvdist._forms.regions import Boxes
 from mvdist._options import Options
@@ -85,7 +86,7 @@ def _of_slice(wanted: frozenset[str], problem: Problem[Boxes], options: Options)
         estimates, values, errors, derivative_error = Derivatives(
             probability.of_slice(problem, options), {}, {}, np.zeros(len(problem))
         )
-    error = -np.log1p(-np.minimum(estimates.rel_error, 1))
+    error = _log_error(problem, estimates)
     random, is_zero = _is_random(problem, estimates), estimates.log_value == -math.inf
     # If no point fell inside a row, it is not known to be impossible.
     error[is_zero] = np.where(random & (estimates.value == 0) & (estimates.error > 0), math.inf, 0)[is_zero]
@@ -96,6 +97,19 @@ def _of_slice(wanted: frozenset[str], problem: Problem[Boxes], options: Options)
         field[random] /= BOUND
     freedom = np.full(len(problem), math.inf)
     return Rows(estimates.log_value, noise, bias, freedom, derivative_error / BOUND, values, errors)
+
+
+def _log_error(problem: Problem[Boxes], estimates: Estimates) -> Floats:
+    """The error of each row's log. Usually a relative error of 1 leaves it no bound.
+
+    A sampled field's estimate is nearly lognormal, though, and Vecchia's error is that of a log.
+    """
+    relative = estimates.rel_error
+    error: Floats = -np.log1p(-np.minimum(relative, 1))
+    if is_implicit(problem.law.shape):
+        of_a_field = np.minimum(relative, 1) + np.log(np.maximum(relative, 1))
+        error = np.where(np.isin(estimates.method_names(), "lattice"), of_a_field, error)
+    return error
 
 
 def _is_random(problem: Problem[Boxes], estimates: Estimates) -> Mask:

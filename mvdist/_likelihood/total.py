@@ -24,7 +24,7 @@ from mvdist._questions.misses import Miss, verdict
 from mvdist._result import Gradient, Likelihood
 
 AIM_ABSOLUTE, AIM_RELATIVE = 0.01, 1e-5  # with no tolerance given, the larger of these is the aim
-_POOR = 10  # times the aim, beyond which a result warns
+_POOR, _POOR_A_SITE = 10, 1e-4  # a result warns beyond so many times the aim, and so much for each column
 _WINDOW_ROWS, _WINDOW_NUMBERS = 2**16, 2**19  # the rows that are compared at once; and a window's gradients
 
 
@@ -55,8 +55,8 @@ def likelihood(
         # Densities can exceed 1, so the rows' logs may have cancelled, and the windows have been too lax.
         if total.error > allowed and total.rows.max() > 0 > total.rows.min() and not options.fixed:
             total = _sum(problem, weights, leading, lambda share, part: allowed, options)
-    misses = _misses(total, allowed if options.explicit else _POOR * allowed, options)
-    Shortfall().add(1, misses).warn()
+    limit = allowed if options.explicit else max(_POOR * allowed, _POOR_A_SITE * problem.law.dim)
+    Shortfall().add(1, _misses(total, limit, options)).warn()
     value, error, gradient = np.float64(total.value), np.float64(total.error), None
     if leading:
         values, errors = {"cov": None}, {"cov": None}

@@ -97,11 +97,10 @@ def fit(
             model.start = maximum.theta[:-1]
             maximum = (search := Search(model, of_search, report)).run(model.start)
         if model.finest_neighbors:
-            model.hold(model.finest_neighbors)
+            model.neighbors = model.finest_neighbors
             theta, left = search.newton(maximum.theta, maximum.metric)
             maximum = maximum._replace(theta=theta, converged=maximum.converged and left < search.last_step)
-            model.matrix(theta)
-            model.hold(None)
+        model.neighbors = None
     problems = list(_problems(model, maximum))
     if is_normal:
         problems.append(

@@ -21,10 +21,11 @@ _ROUNDS, _STEPS_IN_A_ROUND, _NEWTON_STEPS = 12, 40, 6
 _FEWEST_POINTS, _POINTS_IN_A_FIELD, _MOST_POINTS, _REPLICATES = 8, 512, 8192, 4
 _REMEMBERED = 100
 _WEIGHT_IN_A_SEARCH = 1e4  # or that of the distinct rows, counted once, if they are more
-_REACH_IN_A_FIELD = 0.4  # of a difference; resampling makes the gradient jump by about its noise
+_REACH_IN_A_FIELD = 0.5  # of a difference; resampling makes the gradient jump by about its noise
 _SHORT_STEP = 3  # a gain in the likelihood
 _SLIGHT = 0.1  # a gain in the likelihood that a sampled one's jumps may hide
 _NOISE, _NOISE_IN_A_FIELD = 0.05, 0.1  # the most that sampling may move the search; the last steps have half
+_QUIET_FIELD = 0.05  # under this noise, a field's last steps and its information need no more replicates
 _EXACT_AIM, _LAST_STEP, _LAST_STEP_IN_A_FIELD = 1e-4, 0.1, 0.25
 _NEAR, _NEAR_IN_UNITS = 0.3, 0.03  # the information may have been measured either distance from the maximum
 _BOUNDARY = 0.1  # a parameter that cannot take such a step is held where it is
@@ -108,7 +109,8 @@ class Search:
 
     @property
     def _accurate(self) -> dict[str, int]:
-        return {"n_replicates": max(self.options["n_replicates"], _REPLICATES)} if self.noise else {}
+        is_quiet = self.noise <= (0 if self.model.is_dense else _QUIET_FIELD)
+        return {} if is_quiet else {"n_replicates": max(self.options["n_replicates"], _REPLICATES)}
 
     def _evaluated(self, data: bytes, neighbors: int | None, **sizes: int) -> tuple[float, Floats]:
         theta = np.frombuffer(data)
@@ -132,7 +134,12 @@ class Search:
         for _ in range(_ROUNDS):
             if not is_close:
                 self._size(theta, metric, roughly=True)
+                if not self.noise:  # the climb can then end at the maximum itself
+                    self.model.neighbors = self.model.search_neighbors
                 theta, before = self._climb(theta, metric), theta
+                self.model.neighbors = self.model.search_neighbors
+                if self.noise and not self.model.is_dense:  # it may be far larger than at the start
+                    self.noise = self._noise_in(theta, metric.root)
                 held, may_climb = self.held, not (self.noise and np.array_equal(theta, before))
                 metric = self._rough_metric(theta, metric)
                 if may_climb and ((held != self.held).any() or _largest(self.at(theta)[1] @ metric.root) > 1):

@@ -18,7 +18,9 @@ from mvdist.inference._design import Design
 from mvdist.inference._sample import Sample
 
 _MOST_PARAMETERS = 2000  # the information matrix takes a gradient for each
-_SEARCH_NEIGHBORS, _MOST_NEIGHBORS = 30, 60
+_CLIMB_NEIGHBORS, _SEARCH_NEIGHBORS, _MOST_NEIGHBORS = 15, 30, 60
+# With more sites than the first, a climb is slow. From the second, most neighbours take too much memory.
+_MANY_SITES, _MOST_SITES = 2000, 20_000
 _CHUNK_NUMBERS = 2**21
 # 1 / df is the first number plus the square of its parameter, so that the normal is within easy reach.
 _LEAST_INVERSE_DF, _FIRST_DF = 1e-4, 8
@@ -41,7 +43,7 @@ class Model:
         self.finest_neighbors: int | None = None
         if isinstance(value, Vecchia) and value.neighbors is None and not is_small(dim):
             chosen = value._operator.neighbors if isinstance(value._operator, ApproximateField) else dim
-            self.finest_neighbors = min(chosen, _MOST_NEIGHBORS)
+            self.finest_neighbors = min(chosen, _MOST_NEIGHBORS if dim < _MOST_SITES else _SEARCH_NEIGHBORS)
         rows = int(np.maximum(sample.weights, 1) @ sample.counted.any(axis=1))
         if self.is_free and rows <= dim:
             raise ValueError(
@@ -69,10 +71,12 @@ class Model:
         residuals = np.where(sample.counted, values - self.design.means(coefficients), 0)
         self.latest = self._free_matrix(residuals) if cov is None else cov
         self.function: Any = self.latest.function
-        self.neighbors: int | None = None
-        if self.finest_neighbors:
-            self.hold(_SEARCH_NEIGHBORS)
-        self.is_dense = isinstance(self.latest._changes, MatrixChanges)
+        self.latest_neighbors: int | None = None
+        self.search_neighbors = _SEARCH_NEIGHBORS if self.finest_neighbors else None
+        # The most that a Vecchia may have for now. The first climb need only come near the maximum.
+        is_large = isinstance(value, Vecchia) and dim > _MANY_SITES
+        self.neighbors = _CLIMB_NEIGHBORS if is_large else self.search_neighbors
+        self.is_dense = isinstance(self._matrix_at(self.latest.parameters)._changes, MatrixChanges)
         tail = [math.sqrt(1 / _FIRST_DF - _LEAST_INVERSE_DF)] * is_student
         self.start = np.concatenate([coefficients, cuts, self.latest.parameters, tail])
 
@@ -130,15 +134,16 @@ class Model:
 
     def matrix(self, theta: Floats) -> Parametric:
         """The latest is kept, with its derivatives, for steps that move only the other parameters."""
-        if not np.array_equal(point := self.parts(theta).matrix, self.latest.parameters):
-            with holding_neighbors(self.neighbors), recording_sites(self.latest._sites):
-                self.latest = Parametric(self.function, point)
-        return self.latest
+        return self._matrix_at(self.parts(theta).matrix)
 
-    def hold(self, neighbors: int | None) -> None:
-        self.neighbors = neighbors
-        with holding_neighbors(neighbors):
-            self.latest = Parametric(self.function, self.latest.parameters)
+    def _matrix_at(self, point: Floats) -> Parametric:
+        if self.neighbors != self.latest_neighbors or not np.array_equal(point, self.latest.parameters):
+            # If the kernel's own law is meant, sites that have moved get their nearest neighbours anew.
+            is_anew = self.finest_neighbors and self.neighbors != self.latest_neighbors
+            with holding_neighbors(self.neighbors), recording_sites([] if is_anew else self.latest._sites):
+                self.latest = Parametric(self.function, point)
+            self.latest_neighbors = self.neighbors
+        return self.latest
 
     def df(self, theta: Floats) -> float:
         tail = self.parts(theta).tail

@@ -1,7 +1,9 @@
 """The likelihood of whole data sets, and fits."""
 
+import multiprocessing
+import sys
 import time
-import tracemalloc
+import warnings
 
 import numpy as np
 from scipy import special
@@ -68,46 +70,50 @@ def loglik():
     table(["Data", "Time", "Bound on the sum", "Faster than boxes"], lines)
 
 
-def covariance(sites, variance, length):
-    def kernel(a, b):
-        return variance * np.exp(-np.linalg.norm(a[..., :, None, :] - b[..., None, :, :], axis=-1) / length)
+def _probit(count, neighbors):
+    """In a process of its own, so that the peak of memory is this fit's."""
+    import resource  # Windows has none
 
-    return Vecchia(sites, kernel, 30, nugget=1)
+    def covariance(sites, theta, neighbors=neighbors):
+        def kernel(a, b):
+            distances = np.linalg.norm(a[..., :, None, :] - b[..., None, :, :], axis=-1)
+            return np.exp(theta[0] - distances / np.exp(theta[1]))
 
+        return Vecchia(sites, kernel, neighbors, nugget=1)
 
-def _probit(count):
+    def estimate():
+        model = Parametric(lambda theta: covariance(sites[:count], theta), np.log([1, 0.2]))
+        return fit(present, np.ones(count), cov=model, workers=1)
+
+    def predict():
+        data = mvdist.Observations.from_categories(np.r_[present, np.full(500, np.nan)], [0])
+        law = mvdist.mvnormal(found.coef[0], covariance(sites, found.parameters))
+        return 1 - law.truncate(data).marginal_cdf(0, workers=1)[count:]
+
     sites, truth = np.random.default_rng(0).random((count + 500, 2)), np.r_[0.3, np.log([2, 0.1])]
-    present = mvdist.mvnormal(0.3, covariance(sites, 2, 0.1)).rvs(rng=1)[:count] > 0
-    model = Parametric(lambda theta: covariance(sites[:count], *np.exp(theta)), np.log([1, 0.2]))
-    seconds, found = _once(lambda: fit(present, np.ones(count), cov=model, workers=1))
-    scores = (np.r_[found.coef, found.parameters] - truth) / np.r_[
-        found.std_error.coef, found.std_error.parameters
-    ]
-    cells = [
-        f"{count:,}",
-        checked(f"fit of {count}", duration(seconds), found.converged and abs(scores).max() < 4),
-    ]
-    tracemalloc.start()
-    law = mvdist.mvnormal(0.3, Parametric(model.function, truth[1:]))
-    seconds, _ = _once(
-        lambda: law.loglik(
-            mvdist.Observations.from_categories(present, [0]),
-            gradient=True,
-            n_points=512,
-            n_replicates=4,
-            workers=1,
-        )
-    )
-    cells += [duration(seconds), f"{tracemalloc.get_traced_memory()[1] / 1e6:,.0f} MB"]
-    tracemalloc.stop()
-    data = mvdist.Observations.from_categories(np.r_[present, np.full(500, np.nan)], [0])
-    seconds, _ = _once(
-        lambda: mvdist.mvnormal(0.3, covariance(sites, 2, 0.1)).truncate(data).marginal_cdf(0, workers=1)
-    )
-    return [*cells, duration(seconds)]
+    present, unseen = np.split(mvdist.mvnormal(0.3, covariance(sites, truth[1:], 30)).rvs(rng=1) > 0, [count])
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit_seconds, found = _once(estimate)
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+        map_seconds, chances = _once(predict)
+    errors = np.r_[found.std_error.coef, found.std_error.parameters]
+    scores = (np.r_[found.coef, found.parameters] - truth) / errors
+    # The chances should explain the unseen outcomes, whose own noise is most of what is left.
+    surprise = ((unseen - chances) ** 2 - chances * (1 - chances)) / 0.2
+    fitted, mapped = found.converged and abs(scores).max() < 4, abs(surprise.mean()) < 4 / 500**0.5
+    warned = " ".join(str(each.message) for each in caught) or "none"
+    return (fit_seconds, fitted), peak, (map_seconds, mapped), warned
 
 
 def spatial():
-    """A probit on an exponential field with 30 neighbours. The fit finds the mean, variance and range with
-    their standard errors, from a start that is off by factors of 2. The gradient has 2,048 points."""
-    table(["Sites", "Fit", "One gradient", "Its memory", "500 more sites"], map(_probit, (5000, 50_000)))
+    """A probit on an exponential field. The fit finds the mean, variance and range with their standard
+    errors, from a start that is off by factors of 2. The memory is the whole process's peak in the fit."""
+    lines = []
+    for count, neighbors in (5000, 30), (5000, None), (50_000, 30), (50_000, None):
+        with multiprocessing.get_context("forkserver").Pool(1) as pool:
+            fitted, peak, mapped, warned = pool.apply(_probit, (count, neighbors))
+        label = f"{count:,} sites, `neighbors={neighbors}`"
+        fitted, mapped = (checked(label, duration(seconds), right) for seconds, right in (fitted, mapped))
+        lines.append([label, fitted, f"{peak / 1e9:.2f} GB", mapped, warned])
+    table(["Field", "Fit", "Memory", "500 more sites", "Warnings"], lines)

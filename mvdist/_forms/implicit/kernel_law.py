@@ -31,7 +31,7 @@ from mvdist._warn import warn
 _DENSE_ALONE = 500  # up to so many sites, the dense methods are quick for every question
 _MATRIX_KEPT = 4000  # up to so many, the matrix and its root take 256 MB, and a probability some seconds
 _NEIGHBORS = (30, 60, 120)
-_MOST_WORK = 1.5e8  # sites times squared neighbours: some seconds for the factor, and for a sampler's set-up
+_MOST_WORK = 2e8  # sites times squared neighbours: some seconds for the factor, and for a sampler's set-up
 _CLOSE_ENOUGH = 1e-6  # a divergence that is not worth more neighbours; a far tail can magnify it 1,000 times
 _GREATEST_RATIO = 0.8  # of r, which a sample of the sites can put near 1
 _CAUTION = 3  # at 2, about one error in fifty was too small

@@ -34,6 +34,7 @@ class Cuts(NamedTuple):
     share: Floats  # of that, for the Gaussian site
     limit: Floats  # the two limits, weighed by how much each binds
     trend: Floats  # the slope of the log mass by log S, less α times that limit
+    cavity: Floats  # its variance before the cut
 
 
 class Twist(ABC):
@@ -76,7 +77,7 @@ class Fit(Generic[T]):
         self.twist, self.fresh = twist.under(twist.wanted(self.cuts())), True
 
     def cuts(self) -> Cuts:
-        return Cuts(*kernel.cut(self.bounds, self.s, self.centre, self.cavity))
+        return Cuts._make((*kernel.cut(self.bounds, self.s, self.centre, self.cavity), self.cavity))
 
     def refine(self) -> Self:
         """Sweep until τ settles. Equal limits overshoot together, so a site that turns back is damped."""

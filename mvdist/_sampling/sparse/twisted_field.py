@@ -16,6 +16,7 @@ from mvdist._kernels.forms import sparse_factor
 from mvdist._sampling.sparse.sites import Cuts, Twist
 
 _UNLINKED = 1e-13  # a partial correlation that is only the rounding of a product of factors
+_OWN_POWER = 4  # a lower one makes the weights of a smooth or noiseless field worse
 
 
 class Breakdown(Exception):
@@ -31,7 +32,14 @@ class TwistedField(Twist):
         return replace(self, precisions=precisions)
 
     def wanted(self, cuts: Cuts) -> Floats:
-        return cuts.share * cuts.cut_precision
+        """A site is weakened lest the weights grow a heavy tail, but that adds variance at every limit.
+
+        If a variable's variance is mostly its own, as under noise, its site barely narrows the earlier ones.
+        It is then nearly whole.
+        """
+        own = np.minimum(1 / (self.pivots * cuts.cavity), 1) if self.precisions.any() else 0
+        precisions: Floats = (cuts.share + (1 - cuts.share) * own**_OWN_POWER) * cuts.cut_precision
+        return precisions
 
     @lazy
     def _factorised(self) -> tuple[Floats, Floats, Floats]:

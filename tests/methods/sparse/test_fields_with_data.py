@@ -11,12 +11,14 @@ import numpy as np
 import pytest
 from scipy import sparse, special, stats
 
+from methods import sparse_kit
 from mvdist import AccuracyWarning, Box, Observations, mvnormal, mvt
 from mvdist._engine import sparse_draws
 from mvdist._forms.implicit import given, neighborhoods
 from mvdist._forms.implicit.operator import Operator
 from mvdist.covariance import LowRank, Parametric, Precision, Vecchia
 from mvdist.inference import fit
+from reference import autoregression
 
 pytestmark = pytest.mark.usefixtures("sparse_at_any_size")
 
@@ -223,8 +225,21 @@ def test_the_slopes_of_a_rare_outside(limit, never_dense):
         )
 
 
-def test_a_field_is_fitted_from_one_draw(monkeypatch):
-    """With every neighbour the law is the kernel's own, whose score is known for exact values."""
+def test_a_long_row_s_likelihood_has_a_bound_even_where_its_probability_has_no_digit():
+    cov = sparse_kit.series(3000)
+    box = sparse_kit.observed(cov)
+    found = mvnormal(cov=cov).loglik(Observations(box.lower, box.upper), n_points=128, n_replicates=3)
+    truth = autoregression.log_probability(sparse_kit.SERIES, box.lower, box.upper)
+    assert abs(found.value - truth) < found.error and 1 < found.error < 5
+
+
+@pytest.mark.parametrize("many_sites", [0, 2000])
+def test_a_field_is_fitted_from_one_draw(many_sites, monkeypatch):
+    """With every neighbour the law is the kernel's own, whose score is known for exact values.
+
+    Among many sites the search begins with fewer neighbours, which must leave no trace.
+    """
+    monkeypatch.setattr("mvdist.inference._model._MANY_SITES", many_sites)
     monkeypatch.setattr(Operator, "block", None)
     sites = np.random.default_rng(2).random((60, 2))
     y = stats.multivariate_normal(np.ones(60), exponential(2, 0.15)(sites, sites) + 0.2 * np.eye(60)).rvs(

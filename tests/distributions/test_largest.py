@@ -57,6 +57,12 @@ def test_a_matrix_with_no_structure(dim, rtol, atol):
     assert X.expected_max() == pytest.approx(maximum, abs=atol)
 
 
+def test_the_mean_of_many_needs_few_points():
+    """Plain draws would need thirty times as many."""
+    X, _, maximum = case("normal", 100, 0.3)
+    assert X.expected_max(method="lattice", atol=8e-4, max_evals=2**16) == pytest.approx(maximum, abs=8e-4)
+
+
 def test_the_bounds_of_a_sweep_seldom_miss():
     misses = count = 0
     for seed in range(300 if os.environ.get("MVDIST_LONG") else 15):

@@ -87,9 +87,9 @@ cdef inline bint interval(
 
 
 cdef inline void masses(
-    double* mass, double* moment, const double* low, const double* high, bint ends
+    double* mass, double* moment, double* excess, const double* low, const double* high, bint ends
 ) noexcept nogil:
-    # The integrals of φ(t) and t φ(t) over each interval, which is mirrored to lie mostly above 0.
+    # The integrals of φ(t), t φ(t) and (t² - 1) φ(t) over each interval, mirrored to lie mostly above 0.
     cdef double near, far, size, bell, tail
     cdef int lane
     for lane in range(BLOCK):
@@ -98,6 +98,7 @@ cdef inline void masses(
         bell = exp_lane(-0.5 * size * size)
         tail = bell * scaled_tail_fit(size)
         mass[lane], moment[lane] = tail if near > 0.0 else 1.0 - tail, 0.3989422804014327 * bell
+        excess[lane] = moment[lane] * (size if near > 0.0 else -size)
     if not ends:
         return
     for lane in range(BLOCK):
@@ -105,6 +106,8 @@ cdef inline void masses(
         size = smaller(fabs(far), 40.0)
         bell = exp_lane(-0.5 * size * size)
         tail = larger(mass[lane] - bell * scaled_tail_fit(size), 0.0)
+        size = excess[lane] - 0.3989422804014327 * bell * size
+        excess[lane] = size if low[lane] + NARROWEST < high[lane] else 0.0
         bell = moment[lane] - 0.3989422804014327 * bell
         bell = bell if low[lane] + high[lane] >= 0.0 else -bell
         mass[lane] = tail if low[lane] + NARROWEST < high[lane] else 0.0
@@ -174,9 +177,11 @@ cdef inline void draw(
 
 
 cdef inline void add_maximum(
-    const Settings* p, double* out, const real* values, const double* weight, double* won, const double* gain
+    const Settings* p, double* out, const real* values, const double* weight, const double* won,
+    const double* gain, double* square,
 ) noexcept nogil:
-    # `gain` sums the contenders' integrals over their intervals, and `won` is the sum of the masses less 1.
+    # `gain` and `square` sum the integrals of the contenders and of their squares over their intervals, and
+    # `won` is the sum of the masses less 1.
     cdef double[BLOCK] top
     cdef Py_ssize_t j
     cdef int lane
@@ -186,13 +191,16 @@ cdef inline void add_maximum(
         for lane in range(BLOCK):
             top[lane] = larger(top[lane], values[j * BLOCK + lane])
     for lane in range(BLOCK):
+        square[lane] -= weight[lane] * top[lane] * top[lane]
         top[lane] *= weight[lane]
     out[4] += block_sum(&top[0], BLOCK)
     out[5] += block_sum(gain, BLOCK)
     out[6] += block_sum(won, BLOCK)
+    out[7] += block_sum(square, BLOCK)
     for lane in range(BLOCK):
         top[lane] = p.mix[0] * top[lane] + p.mix[1] * gain[lane] + p.mix[2] * won[lane]
-    add_sums(out + 1, 1, top, p.mix[3])
+        top[lane] += p.mix[3] * square[lane]
+    add_sums(out + 1, 1, top, p.mix[4])
 
 
 cdef int add_block(
@@ -202,13 +210,13 @@ cdef int add_block(
     cdef real* values = z + p.r * BLOCK
     cdef real* places = values + p.m * BLOCK
     cdef const real* place
-    cdef double[BLOCK] weight, low, high, mass, moment, won, gain
-    cdef double rise
+    cdef double[BLOCK] weight, low, high, mass, moment, excess, won, gain, square
+    cdef double rise, base, part
     cdef Py_ssize_t i, m = p.m, count = min(job.stop - start, BLOCK)
     cdef int lane
     draw(p, job, start, root, z, values, weight)
     for lane in range(BLOCK):
-        won[lane], gain[lane] = -1.0 if lane < count else 0.0, 0.0
+        won[lane], gain[lane], square[lane] = -1.0 if lane < count else 0.0, 0.0, 0.0
     for i in range(m):
         if i % TILE == 0:
             multiply_tile(places, directions + i * p.r, p.r, min(TILE, m - i), z, p.r)
@@ -216,7 +224,7 @@ cdef int add_block(
             with gil:
                 poll()
         place, rise = places + i % TILE * BLOCK, p.numbers[RISE * m + i]
-        masses(mass, moment, low, high, interval(low, high, values, place, reciprocals + i * m, i, m))
+        masses(mass, moment, excess, low, high, interval(low, high, values, place, reciprocals + i * m, i, m))
         if p.mix == NULL:
             for lane in range(BLOCK):
                 mass[lane] *= weight[lane]
@@ -224,12 +232,15 @@ cdef int add_block(
             continue
         for lane in range(BLOCK):
             won[lane] += weight[lane] * mass[lane]
-            gain[lane] += weight[lane] * (
-                (values[i * BLOCK + lane] - rise * place[lane]) * mass[lane] + rise * moment[lane]
+            base = values[i * BLOCK + lane] - rise * place[lane]
+            part = base * mass[lane] + rise * moment[lane]
+            gain[lane] += weight[lane] * part
+            square[lane] += weight[lane] * (
+                base * part + rise * (base * moment[lane] + rise * (mass[lane] + excess[lane]))
             )
     if p.mix != NULL:
         out[0] += count
-        add_maximum(p, out, values, weight, won, gain)
+        add_maximum(p, out, values, weight, won, gain, square)
     return 0
 
 
@@ -248,12 +259,13 @@ def sums(
 
     With no `mix`: the sum of all masses, then each contender's, then its squares and its fourth powers.
     With one: the count of points, and then those three sums of a blend of the point's maximum, the integral
-    of each contender over its interval, and the masses' sum less 1; and then the sums of those three parts.
-    The first three entries of `mix` are their coefficients, and the last is the unit of the powers.
+    of each contender over its interval, the masses' sum less 1, and the like integral of the squares less the
+    maximum's square; and then the sums of those four parts. The last two have the mean 0.
+    The first four entries of `mix` are their coefficients, and the last is the unit of the powers.
     """
     cdef Py_ssize_t j, m = root.shape[0], r = root.shape[1]
     cdef double[::1] memory = np.empty((r + m + TILE) * BLOCK + 8)
-    result = np.zeros((jobs.shape[0], 1 + 3 * m if mix is None else 7))
+    result = np.zeros((jobs.shape[0], 1 + 3 * m if mix is None else 8))
     cdef double[:, ::1] out = result
     cdef real* z = <real*>(&memory[0] + (-(<size_t>&memory[0]) % 64) // 8)  # on a cache line
     cdef const Job* job

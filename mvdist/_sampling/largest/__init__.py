@@ -105,11 +105,13 @@ def _cost_alone(size: int, rtol: Floats | float) -> Floats:
     return np.asarray(1e6 + 2.0 * size**3 + (2048 + 1 / np.square(rtol)) * (30 * size + size**2 / 10))
 
 
-def _lines(form: Contenders, row: int) -> Lines:
+def _lines(form: Contenders, row: int, for_the_mean: bool) -> Lines:
     law = form.law
     member = law.which[row]
     root = law.shape.root[member, :, : max(law.shape.rank[member], 1)]
-    return detached(lambda: lines_of(form.centres(row), root, law.df), 50.0 * root.size * len(root))
+    return detached(
+        lambda: lines_of(form.centres(row), root, law.df, for_the_mean), 50.0 * root.size * len(root)
+    )
 
 
 def _run(sampler: Sampler, form: Contenders, row: int, options: Options) -> Run:
@@ -120,7 +122,7 @@ def _run(sampler: Sampler, form: Contenders, row: int, options: Options) -> Run:
 def _shared_chances(
     form: Contenders, row: int, options: Options, question: ChancesQuestion
 ) -> tuple[Floats, Floats]:
-    lines = _lines(form, row)
+    lines = _lines(form, row, for_the_mean=False)
     single = lines.allows_single(max(options.atol, options.rtol))
     sums = partial(lines.sums(lines.root, options.rtol > 0, single), None)
     sampler = Sampler(ROUTE, 1, sums, lines.cost(single), feature=0.0, rate=_RATE, width=1 + 3 * form.law.dim)
@@ -165,8 +167,8 @@ class _Maximum(_Lined):
         question: MaximumQuestion,
     ) -> None:  # fmt: skip
         self.options, self.question, self.unit, self.offset = options, question, lines.unit, offset
-        self.is_blend = bool(mix[0] or mix[2])
-        super().__init__(run, mix[3:], lines.bias(single))
+        self.is_blend = bool(mix[0] or mix[2] or mix[3])
+        super().__init__(run, mix[4:], lines.bias(single))
 
     def judge(self, rows: Indices) -> Verdict:
         self.measure()
@@ -182,19 +184,23 @@ def _blend(sums: "partial[Floats]", key: int) -> Floats:
     """The coefficients that had the least variance in a pilot run, whose points are not used again."""
     jobs = np.zeros((_PILOT_BLOCKS, 4), np.int64)
     jobs[:, 1], jobs[:, 3] = np.asarray(replicate_keys(key ^ 1, _PILOT_BLOCKS)).view(np.int64), BLOCK
-    plain, lined, excess = sums(np.zeros(4), jobs)[:, 4:].T / BLOCK
-    controls = np.array([lined - plain, excess])
+    plain, lined, excess, square = sums(np.zeros(5), jobs)[:, 4:].T / BLOCK
+    # For any function of the maximum, the lines' integrals less the point's own value have the mean 0. The
+    # controls are those of its powers 0, 1 and 2, about its mean so that they are far from collinear.
+    centre = plain.mean()
+    parts = np.array([[0, 0, 1, 0], [-1, 1, -centre, 0], [2 * centre, -2 * centre, centre**2, 1]])
+    controls = parts @ [plain, lined, excess, square]
     # The ridge keeps a control that the pilot saw to be constant from getting a large coefficient.
-    products = controls @ controls.T + 1e-4 * _PILOT_BLOCKS * (plain.var() + 1e-12) * np.eye(2)
-    share, slope = np.linalg.solve(products, -controls @ (plain - plain.mean()))
-    return np.array([1 - share, share, slope, 1.0])
+    products = controls @ controls.T + 1e-4 * _PILOT_BLOCKS * (plain.var() + 1e-12) * np.eye(3)
+    shares = np.linalg.solve(products, -controls @ (plain - centre))
+    return np.append([1, 0, 0, 0] + shares @ parts, 1.0)
 
 
 def _maxima(form: Contenders, options: Options, question: MaximumQuestion) -> Means:
     """A blend of the points' own maxima and the lines' integrals, or those alone if a leader dominates."""
     answer = question.unsolved(form, options)
     for row in range(len(form)):
-        lines, asked = _lines(form, row), question.take(np.array([row]))
+        lines, asked = _lines(form, row, for_the_mean=True), question.take(np.array([row]))
         # The lines' centres are measured from their first, whose mean has to be put back.
         mean_scale = (
             1.0 if lines.df == math.inf else special.poch(lines.df / 2, 0.5) / math.sqrt(lines.df / 2)
@@ -207,8 +213,8 @@ def _maxima(form: Contenders, options: Options, question: MaximumQuestion) -> Me
         # Measured from a dominant leader, only the rare wins of the rest add anything.
         root = lines.root - lines.root[0] if dominates else lines.root
         sums = lines.sums(root, dominates, single)
-        mix = np.array([0, 1, 0, 1 / max(rivals, LEAST)]) if dominates else _blend(sums, options.key)
-        sampler = Sampler(ROUTE, 1, partial(sums, mix), lines.cost(single), feature=0.0, rate=_RATE, width=7)
+        mix = np.array([0, 1, 0, 0, 1 / max(rivals, LEAST)]) if dominates else _blend(sums, options.key)
+        sampler = Sampler(ROUTE, 1, partial(sums, mix), lines.cost(single), feature=0.0, rate=_RATE, width=8)
         maximum = _Maximum(_run(sampler, form, row, options), lines, mix, single, offset, options, asked)
         maximum.settle(_ONLY)
         answer.value[row], answer.error[row] = maximum.value, lines.unit * maximum.widening * maximum.errors

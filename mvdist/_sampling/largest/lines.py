@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
+from scipy.linalg import lapack
 
 from mvdist._arrays import Floats, Indices, require_room, where
 from mvdist._kernels.interrupt import poll
@@ -21,6 +22,7 @@ from mvdist._sampling.points import generating_vector
 
 _CAVITY_SD = 0.8  # of a lead, given the others
 _ROUNDS, _STEPS = 4, 3  # updates of the multipliers, and steps of conjugate gradients for each
+_CHANCE_POWER = 0.2  # how much a contender's chance counts in its place in the order
 _FEW = 16  # contenders, for which double precision costs little
 _CLOSE = 1e-3  # of the largest deviation; a difference that varies less needs double precision
 _SINGLE_BIAS, _DOUBLE_BIAS = 3e-6, 1e-8  # relative: of float32, and of lattice points with 32 bits
@@ -123,8 +125,18 @@ def _is_nearly_flat(root: Floats) -> bool:
     return len(pivots) < len(root) - 1 or bool(np.abs(pivots).min() < _CLOSE)
 
 
-def lines_of(centres: Floats, root: Floats, df: float) -> Lines:
-    """For the contenders centres[0] S + centres[1] + root z."""
+def _coarse_to_fine(root: Floats, chances: Floats) -> Indices:
+    """The likeliest contender, and then in turn the one that the earlier ones say least about.
+
+    As in a Brownian bridge, the lattice's first and best axes then give the outline of a correlated field.
+    """
+    weighted = root * chances[:, None] ** _CHANCE_POWER
+    pivots = lapack.dpstrf(weighted @ weighted.T, tol=0)[1].astype(np.intp) - 1
+    return np.concatenate([[leader := chances.argmax()], pivots[pivots != leader]])
+
+
+def lines_of(centres: Floats, root: Floats, df: float, for_the_mean: bool) -> Lines:
+    """For the contenders centres[0] S + centres[1] + root z, ordered to suit the question."""
     require_room("the contenders' lines", (len(root), len(root)), 16)
     root = root - root.mean(axis=0)
     unit = float(np.abs(root).max()) or float(np.ptp(centres[1])) or 1.0
@@ -139,10 +151,11 @@ def lines_of(centres: Floats, root: Floats, df: float) -> Lines:
     means, log_chances = _winning_means(root, sd, limits.clip(-30, 40))
     if df < math.inf:
         log_chances += df * (log_scales - np.expm1(2 * log_scales) / 2)
-    order = np.argsort(-log_chances, kind="stable")
     chances = np.exp(log_chances - log_chances.max())
     # Only differences count. About the likely winners' mean, the first few axes hold most of what matters.
-    turn, triangle = np.linalg.qr((root - chances @ root / chances.sum())[order].T)
+    centred = root - chances @ root / chances.sum()
+    order = _coarse_to_fine(centred, chances) if for_the_mean else np.argsort(-log_chances, kind="stable")
+    turn, triangle = np.linalg.qr(centred[order].T)
     directions = means[order] @ turn
     directions[~directions.any(axis=1), 0] = 1
     directions /= np.abs(directions).max(axis=1, keepdims=True)

@@ -127,8 +127,13 @@ def _windows(
 def _misses(total: _Total, limit: float, options: Options) -> Iterator[Miss]:
     cure = "Raise max_evals" if options.max_evals else "Give a tolerance, which allows thirty times the work"
     cure = "Loosen the tolerance" if options.explicit and not options.max_evals else cure
+    cure = "Raise n_points or n_replicates" if options.fixed else cure
     if math.isnan(total.value) or total.error == math.inf or not (total.error <= limit or options.fixed):
         reached = f"its error is {total.error:.2g} on the value {total.value:.10g}"
+        if total.error == math.inf:
+            reached = (
+                f"the run cannot tell a row's probability from 0, so {total.value:.10g} has no error bound"
+            )
         yield Miss("likelihood", 1, total.error, f"the log likelihood {verdict(options)}: {reached}. {cure}.")
     elif total.spread.derivative_error > 2 * POOR_DERIVATIVES and not options.fixed:
         share = total.spread.derivative_error

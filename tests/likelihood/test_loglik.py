@@ -147,7 +147,7 @@ def test_too_few_points_to_know_the_error_warn(options):
     """If no point falls inside a row, the sum is -inf, but not certainly so."""
     rng = np.random.default_rng(0)
     law = mvnormal(cov=np.cov(rng.normal(size=(12, 40))))
-    with pytest.warns(AccuracyWarning, match="its error is (nan|inf)"):
+    with pytest.warns(AccuracyWarning, match="its error is nan|has no error bound"):
         answer = law.loglik(Observations.from_categories(rng.integers(0, 3, (300, 12)), [0, 1]), **options)
     assert not answer.converged
 
@@ -298,3 +298,11 @@ def test_a_parametric_pickles_without_its_function():
     assert cov.function is None and cov.parameters == [0.5]
     gradient = mvnormal(cov=cov).gradient(Box(upper=0))
     assert gradient.parameters is None and gradient.log_value == pytest.approx(-np.log(3))
+
+
+def test_a_fixed_run_with_no_bound_asks_for_a_longer_one():
+    rng = np.random.default_rng(0)
+    X = mvnormal(cov=np.cov(rng.normal(size=(140, 160))))
+    data = Observations.from_categories(X.rvs(2, rng=1) > 0, [0])
+    with pytest.warns(AccuracyWarning, match=r"has no error bound\. Raise n_points or n_replicates"):
+        assert X.loglik(data, n_points=8, n_replicates=2).error == np.inf

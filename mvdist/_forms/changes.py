@@ -68,6 +68,22 @@ class Changes(ABC):
             blocked[place] = not np.vdot(change, linear) >= np.vdot(linear, linear) / 2
         return blocked
 
+    def is_slanted(self, steps: Floats, held: Mask) -> bool:
+        """Whether a held parameter's step leaves the valid laws, unless another takes ten of its own."""
+
+        def is_valid(point: Floats) -> bool:
+            return bool(np.isfinite(change_along(self.valid_features, self.centre, self.sizes, point)).all())
+
+        moves = [(place, sign * step) for place, step in enumerate(steps.tolist()) for sign in (1, -1)]
+        beyond = [(place, moved(self.point, place, step)) for place, step in moves if held[place]]
+        return any(
+            is_valid(moved(point, other, 10 * step))
+            for place, point in beyond
+            if not is_valid(point)
+            for other, step in moves
+            if other != place
+        )
+
 
 class MatrixChanges(Changes):
     """The features are the entries: a variance, a diagonal, a matrix or a stack of them."""

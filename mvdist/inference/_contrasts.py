@@ -61,7 +61,9 @@ def matrix_and_names(contrasts: Any, estimate: Estimate) -> tuple[Floats | None,
 def _by_name(kind: str, labels: Labels | None, dim: int) -> tuple[Floats, Labels]:
     if kind not in ("pairwise", "control", "mean"):
         raise ValueError(f"contrasts must be a matrix, 'pairwise', 'control' or 'mean'; found {kind!r}")
-    if intercepts := [label for label in labels or () if spelling(label) in _INTERCEPTS]:
+    # A Fit's entries are named "regressor, column". With no other regressor, its intercepts are the means.
+    intercepts = [label for label in labels or () if spelling(str(label).split(", ")[0]) in _INTERCEPTS]
+    if 0 < len(intercepts) < dim:
         raise ValueError(
             f"contrasts={kind!r} compares all the estimate's entries as groups, but {intercepts[0]!r} is an "
             "intercept, from which the others are differences. Fit the groups' means, as with "

@@ -14,12 +14,11 @@ from mvdist._warn import collected_warnings, warn
 from mvdist.covariance import Parametric
 from mvdist.inference._fitted import Fit, fitted, parameter_names
 from mvdist.inference._maximise import Maximum, Search
-from mvdist.inference._model import Model
+from mvdist.inference._model import NEARLY_SINGULAR, Model
 from mvdist.inference._sample import Sample
 
 _INVOLVED = 0.2  # of the largest part that any parameter has in some directions
 _NAMES_SHOWN = 6
-_NEARLY_SINGULAR = 1e-3  # an eigenvalue of the correlations
 _NOISY = 0.5  # standard errors; it makes the true ones 12% larger
 
 
@@ -108,7 +107,7 @@ def fit(
         )
     if problems:
         warn(". ".join([problems[0], *(each[0].upper() + each[1:] for each in problems[1:])]) + ".")
-    converged = maximum.converged and not _separated(model, maximum).size
+    converged = maximum.converged and not (maximum.is_stuck or _separated(model, maximum).size)
     with nullcontext() if converged else collected_warnings():  # one warning is enough
         likelihood = model.likelihood(maximum.theta, **given)
     return fitted(model, maximum, likelihood, converged, family == "t")
@@ -129,31 +128,36 @@ def _problems(model: Model, maximum: Maximum) -> Iterator[str]:
         parts = np.linalg.norm(np.vstack([coefficients, directions[design.size :]]), axis=1)
         return listed(parts >= _INVOLVED * parts.max())
 
-    if (separated := _separated(model, maximum)).size:
+    sample = model.sample
+    is_exact = not (sample.counted & (sample.is_ordinal | (sample.lower < sample.upper))).any()
+    if (separated := _separated(model, maximum)).size and not is_exact:
         yield (
             "the likelihood has no maximum, because of perfect separation: some outcomes are predicted "
             f"without error, and these estimates would grow without bound: {involved(separated)}"
         )
         return
-    is_nearly_singular = model.is_singular(maximum.theta, _NEARLY_SINGULAR)
-    if not maximum.converged and model.is_free and model.is_singular(maximum.theta):
+    is_nearly_singular = model.is_singular(maximum.theta, NEARLY_SINGULAR)
+    cause = ". The matrix became nearly singular, as it does if a column repeats others" * is_nearly_singular
+    is_singular = (model.is_free or is_exact) and model.is_singular(maximum.theta)
+    if separated.size or (is_singular and not maximum.converged):
         yield (
             "the likelihood has no maximum: it grows without bound as the matrix becomes singular, because "
             "some columns are exact combinations of others in the rows where all were seen"
         )
-    elif not maximum.converged:
-        cause = (
-            ". The matrix became nearly singular, as it does if a column repeats others" * is_nearly_singular
+        return
+    if maximum.is_stuck:
+        cure = ". Write cov so that each parameter has a range of its own, or none"
+        yield (
+            f"the search did not converge: it stopped on a boundary, through {listed(maximum.held)}, and a "
+            f"higher point may lie along it{cause or cure}"
         )
+        return
+    if not maximum.converged:
         yield f"the search did not converge, so the estimates and their standard errors may be wrong{cause}"
     if maximum.held.any():
-        is_joint = (
-            is_nearly_singular and int(maximum.held.sum()) > 1
-        )  # they might still move in opposite ways
-        caveat = ". The matrix is nearly singular, and a higher point may lie along that boundary" * is_joint
         yield (
             f"the maximum lies on a boundary, at the end of the range of {listed(maximum.held)}. The "
-            f"standard errors are for a model that is held there{caveat}"
+            "standard errors are for a model that is held there"
         )
     if maximum.converged and maximum.noise > _NOISY:
         yield (

@@ -61,6 +61,7 @@ class Maximum(NamedTuple):
     measured_at: Floats  # where the metric was measured, a small step from `theta`
     units: Floats
     held: Mask  # the parameters that lie on a boundary
+    is_stuck: bool  # on a boundary along which a higher point may lie
     converged: bool
     noise: float  # how far the sampling moves an estimate, in standard errors
     first_metric: Metric
@@ -78,6 +79,7 @@ class Search:
         points = _FEWEST_POINTS if model.is_dense else _POINTS_IN_A_FIELD
         self.options = {"n_points": points, "n_replicates": 1} | options
         self.held, self.noise = np.zeros(len(model.start), bool), 0.0
+        self.boundary_steps = np.zeros(len(model.start))
         self._evaluate = lru_cache(_REMEMBERED)(self._evaluated)
         # With few distinct rows, the outer products of their scores say too little about the information.
         self.has_many_rows, self.thinning = False, 1.0
@@ -166,7 +168,8 @@ class Search:
                 converged = left < self.last_step
         noise = self.noise * math.sqrt(self.options["n_replicates"] / self._accurate.get("n_replicates", 1))
         units = self.model.units(before)
-        return Maximum(theta, metric, before, units, self.held, bool(converged), noise, first)
+        is_stuck = self.model.may_slide(theta, self.boundary_steps, self.held)
+        return Maximum(theta, metric, before, units, self.held, is_stuck, bool(converged), noise, first)
 
     def _rough_metric(self, theta: Floats, earlier: Metric | None = None) -> Metric:
         """The information by whichever way is cheaper. After a climb, this also finds what is to be held."""
@@ -183,12 +186,14 @@ class Search:
             return Metric.of(information[np.ix_(free, free)], np.diag(units)[:, free])
 
         if earlier is not None:
-            reach = _BOUNDARY / np.sqrt(np.maximum(np.abs(information.diagonal()), 1))
-            self.held = self.model.blocked(theta, np.copysign(reach * units, gradient))
+            steps = self.boundary_steps = (
+                _BOUNDARY / np.sqrt(np.maximum(np.abs(information.diagonal()), 1)) * units
+            )
+            self.held = self.model.blocked(theta, np.copysign(steps, gradient))
             # A parameter that would move inwards alone can be pushed outwards by the others.
             root = among(~self.held).root
             if _largest(gradient @ root) > 1:
-                self.held |= self.model.blocked(theta, np.copysign(reach * units, root @ (gradient @ root)))
+                self.held |= self.model.blocked(theta, np.copysign(steps, root @ (gradient @ root)))
         return among(~self.held)
 
     def _differenced(self, theta: Floats, units: Floats, earlier: Metric | None) -> Floats:

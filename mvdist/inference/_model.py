@@ -24,7 +24,7 @@ _MANY_SITES, _MOST_SITES = 2000, 20_000
 _CHUNK_NUMBERS = 2**21
 # 1 / df is the first number plus the square of its parameter, so that the normal is within easy reach.
 _LEAST_INVERSE_DF, _FIRST_DF = 1e-4, 8
-_SINGULAR = 1e-10  # an eigenvalue of the correlations
+_SINGULAR, NEARLY_SINGULAR = 1e-10, 1e-3  # eigenvalues of the correlations
 _SHRINKAGE = 0.05  # of the first correlations, where gaps or intervals make them rough
 
 
@@ -212,6 +212,13 @@ class Model:
         if not self.is_dense or (changes := self.matrix(theta)._matrix_changes).centre.ndim < 2:
             return False
         return bool(np.linalg.eigvalsh(changes.centre / changes.sizes).min() < limit)
+
+    def may_slide(self, theta: Floats, steps: Floats, held: Mask) -> bool:
+        """Whether parameters that are held on a boundary might still move along it, together with others."""
+        held = held[self.ends[1] : self.ends[2]]
+        if held.sum() > 1 and self.is_singular(theta, NEARLY_SINGULAR):
+            return True
+        return bool(held.any()) and self.matrix(theta)._changes.is_slanted(self.parts(steps).matrix, held)
 
     def blocked(self, theta: Floats, steps: Floats) -> Mask:
         """Which parameters are at the end of their range, within a step of this size and sign."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+_DIGITS = 4  # of the largest number in a column, at the least
 _EDGE_ROWS = 5  # shown at each end of a table that is too long
 
 
@@ -24,9 +25,11 @@ def table(
     is_cut = most_rows is not None and count > most_rows
     rows = [*range(_EDGE_ROWS), *range(count - _EDGE_ROWS, count)] if is_cut else range(count)
     lines = [[""], *([str(names[row])] for row in rows)]
+    errors = [columns["std_error"][row] for row in rows] if "std_error" in columns else []
+    least_error = min((error for error in errors if error and error < np.inf), default=np.inf)
     for heading, column in columns.items():
         entries = [column[row] for row in rows]
-        spec = (formats or {}).get(heading) or shared_format(entries)
+        spec = (formats or {}).get(heading) or shared_format(entries, least_error)
         for line, entry in zip(lines, [heading, *entries], strict=True):
             line.append("" if entry is None else entry if isinstance(entry, str) else format(entry, spec))
     if is_cut:
@@ -39,13 +42,15 @@ def table(
     return "\n".join([*text, f"[{count:,} rows]"] if is_cut else text)
 
 
-def shared_format(entries: Sequence[Any], digits: int = 4) -> str:
-    """Decimals that line up and give the largest number this many digits, unless the sizes are far apart."""
+def shared_format(entries: Sequence[Any], least_error: float) -> str:
+    """Decimals that line up, unless the sizes are far apart. They would give `least_error` two digits."""
     sizes = np.abs([entry for entry in entries if entry is not None and not isinstance(entry, str)])
     sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
     if not len(sizes):
         return ".0f"
     largest, typical = np.floor(np.log10([sizes.max(), np.median(sizes)])).astype(int)
-    if not -4 < largest < 7 or largest - typical > 2:
-        return f"#.{digits}g"
-    return f".{max(digits - 1 - largest, digits - 2 - typical, 0)}f"
+    decimals = max(_DIGITS - 1 - largest, _DIGITS - 2 - typical, 0)
+    needed = 1 - np.floor(np.log10(least_error))
+    if not -4 < largest < 7 or largest - typical > 2 or needed > decimals + 2:
+        return f"#.{_DIGITS}g"
+    return f".{int(max(decimals, needed))}f"

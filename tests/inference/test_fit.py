@@ -277,6 +277,16 @@ TIED = np.column_stack([np.where(np.arange(200) < 5, np.nan, Y[:, 0]), Y[:, 1], 
 GROUP = np.arange(200) < 20
 
 
+def unit_factor(loadings):
+    return np.outer(loadings, loadings) + np.diag(1 - loadings**2)
+
+
+def variances_within_a_budget(variances):
+    if variances.sum() > 1:
+        raise ValueError
+    return np.diag(variances)
+
+
 @pytest.mark.parametrize(
     "call, message, converged",
     [
@@ -303,6 +313,22 @@ GROUP = np.arange(200) < 20
             lambda: fit(np.where(np.outer(GROUP, [0, 1]), np.nan, Y), np.c_[X, GROUP]),
             r"through coef\[2, 1\]\.",
             True,
+        ),
+        (
+            lambda: fit(Y[:, [0, 1, 0]] > 0, cov=Parametric(unit_factor, [0.6, 0.2, 0.4])),
+            "not converge: it stopped on a boundary.*repeats others",
+            False,
+        ),
+        (
+            lambda: fit(2 * Y, cov=Parametric(variances_within_a_budget, [0.1, 0.8])),
+            "not converge: it stopped on a boundary.*range of its own",
+            False,
+        ),
+        pytest.param(
+            lambda: fit(Y[:, [0, 1, 0]], cov=Parametric(unit_factor, [0.5] * 3)),
+            "no maximum: it grows without bound as the matrix becomes singular",
+            False,
+            marks=pytest.mark.slow,
         ),
         (lambda: fit(TIED), "becomes singular", False),
         (lambda: fit(np.linspace(0, 1, 50), family="t"), "df is infinite", True),

@@ -14,7 +14,7 @@ from scipy import optimize, sparse, stats
 from mvdist import AccuracyWarning, plot
 from mvdist._engine import probability
 from mvdist.covariance import LowRank, Precision
-from mvdist.inference import simultaneous
+from mvdist.inference import fit, simultaneous
 
 pyplot.switch_backend("agg")
 MEANS = pd.Series([1.0, 2.5, 0.4], list("abc"))
@@ -260,3 +260,12 @@ def test_the_plots():
 def test_a_dict_of_named_contrasts_is_not_read_as_their_transpose():
     with pytest.raises(TypeError, match="keyed by the estimate's names"):
         simultaneous([1, 2], 1, contrasts={"difference": [-1, 1], "first": [1, 0]})
+
+
+def test_a_fit_s_intercepts_are_groups_only_if_they_stand_alone():
+    x, *y = np.random.default_rng(0).normal(size=(3, 40))
+    data, one = {"a": y[0], "b": y[1]}, np.ones(40)
+    with pytest.raises(ValueError, match="'const, a' is an intercept"):
+        simultaneous(fit(data, {"const": one, "x": x}), contrasts="control")
+    found = simultaneous(fit(data, {"const": one}), contrasts="control")
+    assert found.estimate == pytest.approx([np.mean(y[1] - y[0])])

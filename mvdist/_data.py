@@ -8,7 +8,7 @@ import numpy as np
 
 from mvdist._arrays import Floats, view_floats
 from mvdist._labels import align, is_frame, labels_of
-from mvdist._names import Labels
+from mvdist._names import Labels, common_index
 
 
 class Table(NamedTuple):
@@ -46,22 +46,6 @@ def read_table(name: str, data: Any) -> Table:
 def index_of(data: Any) -> Any:
     """The index of pandas' frame or Series, and else None."""
     return data.index if hasattr(type(data), "iloc") else None
-
-
-def common_index(indexes: dict[str, Any]) -> Any:
-    """The index of some named arguments whose rows go together, or None if none of them has one.
-
-    Rows are paired by position, so indexes that differ mean that the wrong rows would meet. Different lengths
-    are left to the checks of the shapes.
-    """
-    given = [(name, index) for name, index in indexes.items() if index is not None]
-    for name, index in given[1:]:
-        if len(index) == len(given[0][1]) and not index.equals(given[0][1]):
-            raise ValueError(
-                f"the index of {name} differs from that of {given[0][0]}, so their rows may not belong "
-                "together. Align them with reindex, or pass a plain array to go by position"
-            )
-    return given[0][1] if given else None
 
 
 def _columns(data: Any) -> list[tuple[Hashable, Any]] | None:

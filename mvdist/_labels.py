@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from mvdist._arrays import Floats, Frozen, view_floats
 from mvdist._names import Labels as Labels
-from mvdist._names import are_names, permutation, preferred, shown, spelling
+from mvdist._names import are_names, common_index, index_labels, permutation, preferred, shown, spelling
 
 _NUMBERS = frozenset({float, int, np.float64})
 _PLAIN = _NUMBERS | {np.ndarray, type(None)}
@@ -26,15 +26,26 @@ class Labelled(Frozen):
     labels: Labels | None = None
     """The names along the last axis, if it was built from objects that have names."""
 
-    def _labelled(self, labels: Labels | None) -> Self:
+    _index: Any = None  # the same along the last axis of its batch, as `batch_index` gives it
+
+    def _labelled(self, labels: Labels | None, index: Any = None) -> Self:
         """Set the labels of an object that nobody else holds yet."""
         if labels is not None:
             self.__dict__["labels"] = labels
+        if index is not None:
+            self.__dict__["_index"] = index
         return self
+
+    def _index_with(self, owner: str, name: str, value: Any, core: int = 1) -> Any:
+        """The index of the batch that it makes with an argument. It raises if the wrong rows would meet."""
+        if self._index is None:
+            return batch_index(value, core)
+        return common_index({owner: self._index, name: batch_index(value, core)}, strict=False)
 
     def _state(self) -> dict[str, Any] | None:
         """What a pickle holds beside the constructor's arguments."""
-        return None if self.labels is None else {"labels": self.labels}
+        state = {"labels": self.labels, "_index": None if self._index is None else index_labels(self._index)}
+        return {name: value for name, value in state.items() if value is not None} or None
 
 
 @dataclass(frozen=True, eq=False)
@@ -215,6 +226,28 @@ def labels_of(value: Any) -> Labels | None:
 def row_labels(value: Any) -> Labels | None:
     """The labels of a frame's rows, or of the first frame's in a list."""
     return _first_names([table.rows for table in _tables(read("the argument", value))])
+
+
+def batch_index(value: Any, core: int = 1) -> Any:
+    """The labels along the last axis of a batch, or None. Each of its items has `core` axes."""
+    if type(value) in _PLAIN:
+        return None
+    if isinstance(value, Labelled):
+        return value._index
+    if hasattr(type(value), "iloc"):
+        return value.axes[-1 - core] if value.ndim > core else None
+    if hasattr(type(value), "xindexes") and not hasattr(type(value), "data_vars"):
+        return value.indexes.get(value.dims[-1 - core]) if value.ndim > core else None
+    if hasattr(type(value), "get_columns") or core > 1:
+        return None
+    tables = _tables(read("the argument", value))
+    indexes = {f"item {place}": table.index if core else table.labels for place, table in enumerate(tables)}
+    return common_index(indexes, strict=False)
+
+
+def shared_index(**arguments: tuple[Any, int]) -> Any:
+    """The index of the batch that some arguments make. Each comes with its `core`, as in `batch_index`."""
+    return common_index({name: batch_index(*argument) for name, argument in arguments.items()}, strict=False)
 
 
 def align(name: str, value: Any, owner: str, labels: Labels | None) -> Any:

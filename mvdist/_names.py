@@ -98,6 +98,39 @@ def permutation(name: str, found: Labels | None, owner: str, wanted: Labels | No
     )
 
 
+def common_index(indexes: dict[str, Any], strict: bool = True) -> Any:
+    """The index of some named arguments whose rows go together, or None if none of them has one.
+
+    Each is pandas' index or a tuple. Rows are paired by position, so indexes that differ mean that the wrong
+    rows would meet. Unless `strict`, a default index goes by position with any that is not a shuffle of it.
+    Different lengths are left to the checks of the shapes.
+    """
+    owner, kept = "", None
+    for name, index in indexes.items():
+        if index is None or index is kept:
+            continue
+        if kept is None or len(index) > len(kept):
+            owner, kept = name, index
+        elif len(index) == len(kept) and not (hasattr(index, "equals") and index.equals(kept)):
+            here, there = index_labels(index), index_labels(kept)
+            if here != there and (
+                strict or (are_names(here) and are_names(there)) or set(here) == set(there)
+            ):
+                raise ValueError(
+                    f"the index of {name} differs from that of {owner}, so their rows may not belong "
+                    "together. Align them with reindex, or pass a plain array to go by position"
+                )
+            if not are_names(there):
+                owner, kept = name, index
+    return kept
+
+
+def index_labels(index: Any) -> Labels:
+    """NaN becomes None, which is equal to itself."""
+    labels = index if type(index) is tuple else index.tolist()
+    return tuple(None if isinstance(label, float) and label != label else label for label in labels)
+
+
 def positions(name: str, chosen: Any, labels: Labels | None, by_label: bool = False) -> Any:
     """`chosen` with each label turned into its place.
 

@@ -13,10 +13,10 @@ from mvdist._distributions.probabilities import Probabilities
 from mvdist._forms.implicit.kernel_law import ApproximateField
 from mvdist._forms.implicit.shape import Implicit
 from mvdist._forms.linear import normals_of
-from mvdist._forms.shape import ROOT, ROUNDING, VALUES, Diagonal, Factored, Shape, apply
+from mvdist._forms.shape import ROOT, ROUNDING, SIZES, VALUES, Diagonal, Factored, Shape, apply
 from mvdist._kernels.interrupt import detached
-from mvdist._labels import LabelledArray, align, align_rows, align_together, read, row_labels
-from mvdist._names import Labels, are_names
+from mvdist._labels import LabelledArray, align, align_rows, align_together, batch_index, read, row_labels
+from mvdist._names import Labels, are_names, common_index
 from mvdist._regions.linear import check_last_axis
 
 _MOST_DIGITS = 30  # a factor with a greater exponent could take a structured covariance out of its range
@@ -60,6 +60,7 @@ class Affine(Probabilities):
         >>> (2 * X + 1).mean
         array([3., 5.])
         """
+        index = self._index_with("the distribution", "A", A, 2)
         A = self._aligned("A", A)
         names = row_labels(A)
         matrix = as_finite("A", align_rows("A", A, "its first matrix", names))
@@ -75,12 +76,12 @@ class Affine(Probabilities):
         with np.errstate(all="ignore"):
             centres = apply(matrix, loc), None if delta is None else apply(matrix, delta)
             return self._shifted(
-                *centres, _image(self._law.shape, matrix), b, names if are_names(names) else None
+                *centres, _image(self._law.shape, matrix), b, names if are_names(names) else None, index
             )
 
     def _scaled(self, c: ArrayLike, b: ArrayLike = 0, invert: bool = False) -> Self:
         labels, (c,) = align_together("the distribution", self.labels, c=_not_a_law(c))
-        factors = as_finite("c", c)
+        factors, index = as_finite("c", c), self._index_with("the distribution", "c", c)
         check_last_axis("c", factors, self.dim, "the distribution's dimension")
         broadcast(self.dim, c=factors.shape[:-1], distribution=self._law.batch)
         if invert and not factors.all():
@@ -89,20 +90,29 @@ class Affine(Probabilities):
         with np.errstate(all="ignore"):
             factors = 1 / factors if invert else factors
             centres = factors * loc, None if delta is None else factors * delta
-            return self._shifted(*centres, _stretched(self._law.shape, factors), b, labels)
+            return self._shifted(*centres, _stretched(self._law.shape, factors), b, labels, index)
 
     def _shifted(
-        self, loc: Floats, delta: Floats | None, matrix: object, b: ArrayLike, labels: Labels | None
+        self,
+        loc: Floats,
+        delta: Floats | None,
+        matrix: object,
+        b: ArrayLike,
+        labels: Labels | None,
+        index: Any,
     ) -> Self:
         labels, (b,) = align_together("the new coordinates", labels, b=_not_a_law(b))
-        offset = as_finite("b", b)
+        offset, index = (
+            as_finite("b", b),
+            common_index({"the distribution": index, "b": batch_index(b)}, False),
+        )
         check_last_axis("b", offset, loc.shape[-1], "the new law's dimension")
         broadcast(
             loc.shape[-1],
             b=offset.shape[:-1],
             distribution=np.broadcast_shapes(loc.shape[:-1], self._law.batch),
         )
-        return self._like(_in_range(loc + offset), matrix, delta)._labelled(labels)
+        return self._like(_in_range(loc + offset), matrix, delta)._labelled(labels, index)
 
     def __rmatmul__(self, A: ArrayLike) -> Self:
         if not np.ndim(A := read("A", _not_a_law(A))):
@@ -138,7 +148,9 @@ class Affine(Probabilities):
 
     def __sub__(self, b: ArrayLike) -> Self:
         labels, (b,) = align_together("the distribution", self.labels, b=_not_a_law(b))
-        return self._scaled(1, -as_finite("b", b))._labelled(labels)
+        return self._scaled(1, -as_finite("b", b))._labelled(
+            labels, self._index_with("the distribution", "b", b)
+        )
 
     def __rsub__(self, b: ArrayLike) -> Self:
         return self._scaled(-1, b)
@@ -209,7 +221,12 @@ def _image(shape: Shape, matrix: Floats) -> object:
     product = _in_range(detached(lambda: root @ root.mT, root.size * root.shape[-2]))
     if shape.rounding_variance is not None:
         return {VALUES: product, ROUNDING: apply(matrix**2, _stack(shape, shape.rounding_variance))}
-    return {VALUES: product, ROOT: root} if root.ndim == 2 else product
+    if root.ndim > 2:
+        return product
+    if isinstance(shape, Diagonal):
+        return {VALUES: product, ROOT: root}
+    sizes = detached(lambda: np.abs(matrix) @ np.abs(shape.root[0]), matrix.size * root.shape[-1])
+    return {VALUES: product, ROOT: root, SIZES: sizes}
 
 
 def _stack(shape: Shape, members: Floats) -> Floats:

@@ -40,7 +40,18 @@ from mvdist._forms.law import Law
 from mvdist._forms.parametric import Parametric
 from mvdist._forms.shape import VALUES
 from mvdist._kernels.quadrature.boxes import Direct
-from mvdist._labels import align, align_points, align_square, align_together, is_batch, is_labelled, labels_of
+from mvdist._labels import (
+    align,
+    align_points,
+    align_square,
+    align_together,
+    batch_index,
+    is_batch,
+    is_labelled,
+    labels_of,
+    read,
+    shared_index,
+)
 from mvdist._names import Labels, are_names, positions, shown, spelling
 from mvdist._options import Keywords, generator, parse
 from mvdist._regions.linear import check_last_axis, check_limits
@@ -48,6 +59,7 @@ from mvdist._regions.region import Region
 from mvdist._solvers.few_faces import direct
 
 _ORIGIN, _BELOW, _ABOVE = np.array(0.0), np.array(-np.inf), np.array(np.inf)
+_Names = tuple[Labels | None, Any]  # a law's labels and the index of its batch, as `_labelled` takes them
 
 
 class Elliptical(Affine, Largest):
@@ -69,12 +81,16 @@ class Elliptical(Affine, Largest):
             self.__dict__["_parametric"], matrix = matrix.function and matrix, matrix._value
         # `Shape.argument` hands on a matrix in a dict, whose keys are no labels.
         if is_labelled(matrix) and not (type(matrix) is dict and VALUES in matrix):
+            self._labelled(None, batch_index(matrix, 2))
             matrix = align_square(names[1], matrix)
             labels = labels_of(matrix)
         if labels is not None or is_labelled(loc) or is_labelled(noncentrality):
             vectors = {names[0]: loc, "noncentrality": noncentrality}
             labels, (loc, noncentrality) = align_together(names[1], labels, **vectors)
-            self._labelled(labels)
+            index = shared_index(
+                **{names[1]: (self, 1), names[0]: (loc, 1)}, noncentrality=(noncentrality, 1)
+            )
+            self._labelled(labels, index)
         centre = _ORIGIN if loc is None else as_finite(names[0], loc)
         delta = None if noncentrality is None else as_finite("noncentrality", noncentrality)
         vector = centre if centre.ndim or delta is None else delta
@@ -205,12 +221,19 @@ class Elliptical(Affine, Largest):
 
     def _aligned_limits(self, x: ArrayLike, lower_limit: ArrayLike) -> list[Any]:
         """Both limits in one order, even if the distribution has no names to give it."""
-        if self.dim == 1:  # their labels may be those of a batch, which goes by position
+        shared_index(x=(x, self._core_of(x)), lower_limit=(lower_limit, self._core_of(lower_limit)))
+        if self.dim == 1:  # their labels may be those of a batch
             return [x, lower_limit]
         return align_together("the distribution", self.labels, x=x, lower_limit=lower_limit)[1]
 
+    def _core_of(self, points: Any) -> int:
+        """In one dimension, points may come without their last axis."""
+        return int(self.dim > 1 or np.shape(read("x", points))[-1:] == (1,))
+
     def _points(self, name: str, value: ArrayLike) -> Floats:
-        points = view_floats(name, self._aligned_points(name, value) if is_labelled(value) else value)
+        if is_labelled(value):
+            value = self._aligned_points(name, self._paired(name, value, self._core_of(value)))
+        points = view_floats(name, value)
         if self.dim == 1 and points.shape[-1:] != (1,):
             return points[..., None]
         check_last_axis(name, points, self.dim, "the distribution's dimension")
@@ -365,16 +388,14 @@ class Elliptical(Affine, Largest):
         twin.__dict__.update(self.__dict__, labels=labels, **changes)
         return twin
 
-    def _given(self, indices: Any, values: ArrayLike) -> tuple[Floats, Any, Any, Labels | None] | None:
-        """The location, matrix, df and labels of the other coordinates' law, or None if none is given."""
+    def _given(self, indices: Any, values: ArrayLike) -> tuple[Floats, Any, Any, _Names] | None:
+        """The location, matrix, df and names of the other coordinates' law, or None if none is given."""
         if (split := self._split(indices, values)) is None:
             return None
         return *conditional.parameters(self._law, *split[:3]), split[3]
 
-    def _split(
-        self, indices: Any, values: ArrayLike
-    ) -> tuple[Indices, Indices, Floats, Labels | None] | None:
-        """The given coordinates, the others, the values and the others' labels; or None if none is given."""
+    def _split(self, indices: Any, values: ArrayLike) -> tuple[Indices, Indices, Floats, _Names] | None:
+        """The given coordinates, the others, the values and the others' names; or None if none is given."""
         count = np.size(list(indices) if isinstance(indices, KeysView | Mapping) else indices)
         if not count or ((mask := self._mask("indices", indices)) is not None and not mask.any()):
             return None
@@ -386,10 +407,11 @@ class Elliptical(Affine, Largest):
         if not len(rest):
             raise ValueError(f"indices must leave at least one coordinate; found all {self.dim}")
         points = as_finite("values", self._aligned_values(values, names))
-        points = points[..., None] if len(given) == 1 and points.shape[-1:] != (1,) else points
+        core = int(len(given) > 1 or points.shape[-1:] == (1,))
+        points = points if core else points[..., None]
         check_last_axis("values", points, len(given), "the number of indices")
         labels = self.labels and tuple(self.labels[index] for index in rest)
-        return given, rest, points, labels
+        return given, rest, points, (labels, self._index_with("the distribution", "values", values, core))
 
     def _aligned_values(self, values: Any, names: Labels | None) -> Any:
         """The values of the given coordinates, in the order of those coordinates' `names`."""

@@ -76,6 +76,6 @@ class Largest(Probabilities):
         return plain(largest.maxima(problem, parsed).value.reshape(problem.batch))
 
     def _above_floor(self, floor: ArrayLike) -> Problem[Boxes]:
-        floors = view_floats("floor", floor)
+        floors = view_floats("floor", self._paired("floor", floor, 0))
         batch = broadcast(floor=floors.shape, distribution=self._law.batch)
         return Problem(self._law, Boxes(floors[..., None], np.full(1, np.inf)), batch)

@@ -12,8 +12,8 @@ from mvdist._engine import conditioning, table
 from mvdist._forms.law import Law
 from mvdist._forms.problem import Problem
 from mvdist._forms.regions import Boxes, Observed
+from mvdist._labels import Labelled
 from mvdist._likelihood import total
-from mvdist._names import Labels
 from mvdist._options import Options
 from mvdist._regions.linear import Box, check_last_axis
 from mvdist._regions.observations import Observations
@@ -21,15 +21,18 @@ from mvdist._regions.region import Region
 from mvdist._result import Gradient, Likelihood
 
 
-def as_observations(data: Any, dim: int, labels: Labels | None) -> Observations:
+def as_observations(data: Any, dim: int, distribution: Labelled) -> Observations:
     """With its columns in the order of a law's labels, and with a last axis even in one dimension."""
     if not isinstance(data, Region):
         data = Observations(data)
     if not isinstance(data, Observations):
         raise TypeError(f"data must be Observations, an array or a frame; found {type(data).__name__}")
+    if dim == 1 or data.lower.ndim > 1:  # the index of one row names its coordinates
+        distribution._index_with("the distribution", "the data", data)
     if dim == 1 and data.lower.ndim == 1 and len(data.lower) != 1:
-        return Observations(data.lower[:, None], data.upper[:, None], weights=data.weights)
-    matched: Observations = data._matched(labels)
+        column = Observations(data.lower[:, None], data.upper[:, None], weights=data.weights)
+        return column._labelled(None, data._index)
+    matched: Observations = data._matched(distribution.labels)
     check_last_axis("the data", matched.lower, dim, "the distribution's dimension")
     return matched
 

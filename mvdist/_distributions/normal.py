@@ -83,7 +83,7 @@ class mvnormal(Elliptical):
 
     def _marginal(self, kept: Indices, labels: Labels | None) -> "mvnormal":
         cov = self._law.shape.argument(kept)
-        return mvnormal(self.mean[..., kept], cov, self.allow_singular)._labelled(labels)
+        return mvnormal(self.mean[..., kept], cov, self.allow_singular)._labelled(labels, self._index)
 
     def _of_its_kind(self, loc: Floats, matrix: Any, df: Any) -> "mvnormal":
         return mvnormal(loc, matrix)
@@ -101,8 +101,8 @@ class mvnormal(Elliptical):
         """
         if (given := self._given(indices, values)) is None:
             return self
-        mean, cov, _, labels = given
-        return mvnormal(mean, cov, self.allow_singular)._labelled(labels)
+        mean, cov, _, names = given
+        return mvnormal(mean, cov, self.allow_singular)._labelled(*names)
 
     def __reduce__(self) -> tuple[Any, ...]:
         arguments = self.mean, self._law.shape.argument(), self.allow_singular, self._seed

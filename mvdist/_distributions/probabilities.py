@@ -15,7 +15,7 @@ from mvdist._engine import probability, running
 from mvdist._engine.gradient import gradient as engine_gradient
 from mvdist._forms.law import Law
 from mvdist._forms.parametric import Parametric
-from mvdist._labels import align, align_square
+from mvdist._labels import align, align_square, shared_index
 from mvdist._options import Keywords, parse
 from mvdist._questions.gradient.fields import fields_of
 from mvdist._regions.ellipsoid import Ellipsoid
@@ -139,7 +139,8 @@ class Probabilities(Distribution):
         """
         if self.labels is not None:
             lower, upper = self._aligned("lower", lower), self._aligned("upper", upper)
-        return running.values(region_problem(self._law, Box(lower, upper)), parse(options))
+        box = self._paired("the limits", Box(lower, upper))
+        return running.values(region_problem(self._law, box), parse(options))
 
     def orthant(self, signs: ArrayLike | None = None, **options: Unpack[Keywords]) -> Any:
         """P(every signs[i] X[i] ≥ 0). The signs are 1 or -1, and all 1 by default.
@@ -151,6 +152,7 @@ class Probabilities(Distribution):
         0.166667
         """
         given = view_floats("signs", 1 if signs is None else self._aligned("signs", signs))
+        self._paired("signs", signs)
         check_last_axis("signs", given, self._law.dim, "the distribution's dimension")
         if (np.abs(given) != 1).any():
             index = first(np.abs(given) != 1)
@@ -226,7 +228,7 @@ class Probabilities(Distribution):
         2.46527
         """
         return inverses.critical_value(
-            self._law, p, tail, self._aligned("contrasts", contrasts), parse(options)
+            self._law, self._paired("p", p, 0), tail, self._aligned("contrasts", contrasts), parse(options)
         )
 
     def adjusted_p(
@@ -263,7 +265,9 @@ class Probabilities(Distribution):
         >>> mvt(shape=[1, 1, 1], df=30).adjusted_p([0.8, -2.46527, 4], "both", contrasts="pairwise").round(4)
         array([0.7059, 0.05  , 0.0011])
         """
-        return adjusted.adjusted_p(self._law, t, tail, self._aligned("contrasts", contrasts), parse(options))
+        return adjusted.adjusted_p(
+            self._law, self._paired("t", t, 0), tail, self._aligned("contrasts", contrasts), parse(options)
+        )
 
     def scale_to(self, region: Box | Polytope | Ellipsoid, p: ArrayLike, **options: Unpack[Keywords]) -> Any:
         """The factor by which a region must be stretched to hold the probability p.
@@ -278,6 +282,7 @@ class Probabilities(Distribution):
         1.17741002
         """
         require_convex(region, "scale_to")
+        shared_index(distribution=(self, 1), region=(region, 1), p=(p, 0))
         return inverses.scale_to(self._law, self._matched(region), p, parse(options))
 
     def gradient(
@@ -317,9 +322,7 @@ class Probabilities(Distribution):
         if isinstance(region, Region) and not isinstance(region, Observations):
             problem = region_problem(law, self._matched(region))
         else:
-            problem = likelihood.observed_problem(
-                law, likelihood.as_observations(region, law.dim, self.labels)
-            )
+            problem = likelihood.observed_problem(law, likelihood.as_observations(region, law.dim, self))
             likelihood.refuse_complement(parsed)
         problem = differentiable(problem, self._parametric, parsed)
         answer = engine_gradient(problem, parsed, fields_of(problem, hasattr(self, "df")))
@@ -361,7 +364,7 @@ class Probabilities(Distribution):
         parsed, law = parse(options), self._law
         likelihood.refuse_complement(parsed)
         given = data if isinstance(data, Region) else Observations(data)
-        observations = likelihood.as_observations(given, law.dim, self.labels)
+        observations = likelihood.as_observations(given, law.dim, self)
         problem = likelihood.observed_problem(law, observations)
         problem = differentiable(problem, self._parametric, parsed) if gradient else problem
         fields = fields_of(problem, hasattr(self, "df")) if gradient else frozenset()
@@ -374,10 +377,18 @@ class Probabilities(Distribution):
     def _aligned(self, name: str, value: Any) -> Any:
         return align(name, value, "the distribution", self.labels)
 
+    def _paired(self, name: str, value: Any, core: int = 1) -> Any:
+        """`value` itself, once its rows are known to go with those of the batch."""
+        if self._index is not None:
+            self._index_with("the distribution", name, value, core)
+        return value
+
     def _matched(self, region: Any) -> Any:
+        self._paired("the region", region)
         return (
             region._matched(self.labels) if self.labels is not None and isinstance(region, Region) else region
         )
 
     def _probability(self, region: object, options: Keywords) -> Any:
-        return probability.values(region_problem(self._law, region), parse(options), log=False)
+        problem = region_problem(self._law, self._paired("the region", region))
+        return probability.values(problem, parse(options), log=False)

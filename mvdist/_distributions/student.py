@@ -75,6 +75,8 @@ class mvt(Elliptical):
             ("loc", "shape"), loc, shape, dfs, noncentrality, allow_singular, seed, repair
         )
         self.__dict__.update(loc=loc, df=dfs, noncentrality=delta)
+        if type(dfs) is not float:
+            self._labelled(None, self._index_with("the other parameters", "df", df, 0))
 
     @lazy
     def shape(self) -> Floats:
@@ -104,7 +106,7 @@ class mvt(Elliptical):
         delta = None if self.noncentrality is None else self.noncentrality[..., kept]
         shape = self._law.shape.argument(kept)
         return mvt(self.loc[..., kept], shape, self.df, self.allow_singular, noncentrality=delta)._labelled(
-            labels
+            labels, self._index
         )
 
     def _of_its_kind(self, loc: Floats, matrix: Any, df: Any) -> "mvt":
@@ -124,8 +126,8 @@ class mvt(Elliptical):
         """
         if (given := self._given(indices, values)) is None:
             return self
-        loc, shape, df, labels = given
-        return mvt(loc, shape, df, self.allow_singular)._labelled(labels)
+        loc, shape, df, names = given
+        return mvt(loc, shape, df, self.allow_singular)._labelled(*names)
 
     def __reduce__(self) -> tuple[Any, ...]:
         arguments = self.loc, self._law.shape.argument(), self.df, self.allow_singular, self._seed

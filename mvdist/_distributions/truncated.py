@@ -68,12 +68,15 @@ class Truncated(Labelled):
         if isinstance(region, Region) and not isinstance(region, Observations):
             matched = distribution._matched(region)
         else:
-            matched = likelihood.as_observations(region, distribution.dim, distribution.labels)
+            matched = likelihood.as_observations(region, distribution.dim, distribution)
         self.__dict__.update(distribution=distribution, region=matched, dim=distribution.dim)
         problem = self._problem if self._sparse is None else self._sparse
         support.require_probability(likelihood.without_exact_entries(problem))
         self.__dict__.update(_batch=problem.batch)
-        self._labelled(preferred(distribution.labels, matched.labels))
+        index = distribution._index_with(
+            "the distribution", "the region", matched if matched._batch else None
+        )
+        self._labelled(preferred(distribution.labels, matched.labels), index)
 
     @lazy
     def _reduced(self) -> "tuple[Elliptical, Region]":
@@ -269,6 +272,7 @@ class Truncated(Labelled):
         return self._moments(options, slice(1, 2)).cov
 
     def _points(self, name: str, value: ArrayLike) -> Floats:
+        self._index_with("the distribution", name, value, self.distribution._core_of(value))
         if self.labels != self.distribution.labels:
             value = align_points(name, value, "the region", self.labels)
         points = self.distribution._points(name, value)
@@ -379,7 +383,7 @@ class Truncated(Labelled):
         """
         kept, labels = self._parent._copy(self.labels)._selection(dimensions)
         region = fewer_coordinates.marginal_region(self._parent._law, self._region, kept)
-        return Truncated(self._parent._marginal(kept, labels), region)
+        return Truncated(self._parent._marginal(kept, labels)._labelled(None, self._index), region)
 
     def conditional(self, indices: Any, values: ArrayLike) -> "Truncated":
         """The law of the other coordinates, given that those with these indices have these values.
@@ -392,14 +396,14 @@ class Truncated(Labelled):
         >>> mvnormal(cov=[[1, 0.5], [0.5, 1]]).truncate(Polytope([1, 1], 3)).conditional(0, 2)
         Truncated(mvnormal(mean=[1.], cov=[[0.75]]), Polytope(A=[[1.]], b=[1.], lower=[-inf]))
         """
-        law = self.distribution._copy(self.labels)
+        law = self.distribution._copy(self.labels, _index=self._index)
         if (split := law._split(indices, values)) is None:
             return self
-        given, rest, points, labels = split
+        given, rest, points, names = split
         broadcast(2 * self.dim, values=points.shape[:-1], distribution=self._batch)
         region = fewer_coordinates.section(self.region, self.dim, given, points)
         law = law._of_its_kind(*conditional.parameters(law._law, given, rest, points))
-        return Truncated(law._labelled(labels), region)
+        return Truncated(law._labelled(*names), region)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Truncated, (self.distribution, self.region)

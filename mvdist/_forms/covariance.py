@@ -19,7 +19,7 @@ from mvdist._arrays import (
 from mvdist._forms import defects, definite
 from mvdist._forms.implicit.shape import Covariance, Implicit
 from mvdist._forms.repair import advice_for
-from mvdist._forms.shape import RELATIVE_ROUNDING, ROOT, ROUNDING, VALUES, Diagonal, Factored, Shape
+from mvdist._forms.shape import RELATIVE_ROUNDING, ROOT, ROUNDING, SIZES, VALUES, Diagonal, Factored, Shape
 from mvdist._labels import is_frame
 
 _FEW = 32  # dimensions, up to which it does not pay to ask whether a matrix is diagonal
@@ -32,7 +32,7 @@ def check(name: str, value: Any, dim: int | None, repair: bool | None = False) -
     """
     if type(value) is dict and VALUES in value:  # from `Shape.argument`
         if ROOT in value:
-            return Factored.of(np.array(value[VALUES]), value[ROOT])
+            return Factored.of(np.array(value[VALUES]), value[ROOT], value.get(SIZES))
         shape = check(name, value[VALUES], dim)
         shape.relative_rounding = value.get(RELATIVE_ROUNDING, 0.0)
         if ROUNDING in value:

@@ -18,6 +18,7 @@ LEAK = 1e-9
 # The keys under which `argument` hands on more than a matrix. Pickles hold them, so they never change.
 VALUES, ROUNDING, ROOT = "mvdist values", "mvdist doubt", "mvdist root"
 RELATIVE_ROUNDING = "mvdist relative rounding"
+SIZES = "mvdist sizes"  # of the terms of a root that is a product
 
 # A matrix holds a conditional variance v to a relative 1e-16 / v. Under these, boxes go by the factor. That
 # is slower, so in many dimensions, where no general method gives many digits, it waits until it must.
@@ -214,22 +215,23 @@ class Factored(Shape):
     given_root: Floats | None = None
 
     @classmethod
-    def of(cls, matrix: Floats, root: Floats) -> Self:
-        """`matrix` (d, d) is root @ root.T, as far as a double can hold it."""
-        if root.shape[1] > len(root):
-            root = np.asarray(np.linalg.qr(root.T, "r")).T
-            # A coordinate that only repeats others has left a column of rounding.
-            root = root * (np.abs(root) > 1e-15 * np.abs(root).max(axis=1, keepdims=True)).any(axis=0)
-        root = root[:, root.any(axis=0)] if root.any() else root[:, :1]
+    def of(cls, matrix: Floats, root: Floats, sizes: Floats | None = None) -> Self:
+        """`matrix` (d, d) is root @ root.T, as far as a double can hold it.
+
+        If the root's entries are sums that may have cancelled, `sizes` has the sums of their terms' sizes.
+        """
+        used = root.any(axis=0) if root.any() else slice(1)
+        root = root[:, used]
         sd = np.hypot.reduce(root, axis=1, initial=0.0)
-        unit = root / np.where(sd > 0, sd, 1)[:, None]
-        rank = root.shape[1] * bool(sd.any())
+        rank = min(root.shape) * bool(sd.any())
         if rank and not is_triangular(root):
-            balanced = np.ascontiguousarray(unit / np.abs(unit).max(axis=0))
-            if matrices.project(balanced[None])[0] < rank:
-                unit = np.ascontiguousarray(unit)
-                rank = int(matrices.project(unit[None])[0])
+            resolved = _resolved_rank(root, np.abs(root) if sizes is None else sizes[:, used])
+            if resolved < rank:
+                unit = np.ascontiguousarray(root / np.where(sd > 0, sd, 1)[:, None])
+                rank = min(max(resolved, 1), int(matrices.project(unit[None])[0]))
                 root = unit[:, :rank] * sd[:, None]
+            elif root.shape[1] > rank:
+                root = np.asarray(np.linalg.qr(root.T, "r")).T
         ranks = np.array([rank], np.intp)
         rounding_variance = (
             noise.rounding_variances(matrix[None], matrix, sd[None], ranks) if rank < len(sd) else None
@@ -257,6 +259,14 @@ class Factored(Shape):
 
     def argument(self, kept: Indices | None = None) -> object:
         return {VALUES: self._values(kept), ROOT: self.root[0] if kept is None else self.root[0, kept]}
+
+
+def _resolved_rank(root: Floats, sizes: Floats) -> int:
+    """Rows and columns are scaled to the sizes, so that a small one still counts unless it is rounding."""
+    lengths = np.hypot.reduce(sizes, axis=1, initial=0.0, keepdims=True)
+    lengths[lengths == 0] = 1
+    balanced = np.ascontiguousarray(root / lengths / (sizes / lengths).max(axis=0))
+    return int(matrices.project(balanced[None])[0])
 
 
 def apply(matrix: Floats, vectors: Floats) -> Floats:

@@ -25,7 +25,7 @@ from mvdist._forms import covariance
 from mvdist._forms.quadric import principal_axes
 from mvdist._forms.regions import within_level
 from mvdist._kernels.forms import axes
-from mvdist._labels import align, align_square, align_together, by_row, is_labelled, labels_of
+from mvdist._labels import align, align_square, align_together, by_row, is_labelled, labels_of, shared_index
 from mvdist._regions.linear import check_last_axis, permuted
 from mvdist._regions.region import Region
 
@@ -93,6 +93,7 @@ class Ellipsoid(Region):
     def _fill(
         self, matrix: Floats, root: Floats, center: ArrayLike | None, level: ArrayLike, axes: Any
     ) -> None:
+        self._labelled(None, shared_index(center=(center, 1), level=(level, 0)))
         middle = as_floats("center", np.zeros(matrix.shape[-1:]) if center is None else center)
         _refuse("center", middle, np.isinf(middle), "finite")
         if matrix.ndim:
@@ -119,7 +120,9 @@ class Ellipsoid(Region):
         _refuse("radius", size, size < 0, "at least 0")
         lost = ((size > 0) & (size < 1e-153)) | ((size > 1e154) & (size < np.inf))
         _refuse("radius", size, lost, "0, infinite or between 1e-153 and 1e154, so that it can be squared")
-        return cls(1.0, center, size * size)
+        return cls(1.0, center, size * size)._labelled(
+            None, shared_index(radius=(radius, 0), center=(center, 1))
+        )
 
     @classmethod
     def from_axes(
@@ -192,6 +195,10 @@ class Ellipsoid(Region):
     def _batch(self) -> tuple[int, ...]:
         return np.broadcast_shapes(self.center.shape[:-1], self.level.shape)
 
+    @property
+    def _has_nan(self) -> Any:
+        return np.isnan(np.atleast_1d(self.center)).any(axis=-1) | np.isnan(self.level)
+
     def _root_in(self, dim: int) -> Floats:
         """The (q, dim) matrix G for which the region is |G (x - center)|² ≤ level."""
         if self._root.ndim == 2:
@@ -200,6 +207,7 @@ class Ellipsoid(Region):
         return np.diag(np.full(dim, self._root))
 
     def _offsets(self, name: str, value: ArrayLike, copies: int) -> Floats:
+        self._index_with("the ellipsoid", name, value)
         points = np.atleast_1d(view_floats(name, align(name, value, "the ellipsoid", self.labels)))
         if self._dim is not None:
             check_last_axis(name, points, self._dim, "the ellipsoid's dimension")

@@ -27,7 +27,7 @@ from mvdist._arrays import (
 )
 from mvdist._forms.regions import Polytopes
 from mvdist._kernels import small_arrays
-from mvdist._labels import align, align_rows, align_together, is_labelled, labels_of, row_labels
+from mvdist._labels import align, align_rows, align_together, is_labelled, labels_of, row_labels, shared_index
 from mvdist._regions.region import Region
 
 MAX_FACES, MAX_ENTRIES = 1_000_000, 625_000_000
@@ -76,6 +76,10 @@ def permuted(array: Floats, order: list[int]) -> Floats:
     return read_only(array.take(order, axis=-1)) if array.shape[-1:] == (len(order),) else array
 
 
+def _has_nan(vectors: Floats) -> Any:
+    return np.isnan(np.atleast_1d(vectors)).any(axis=-1)
+
+
 class Box(Region):
     """The points with ``lower <= x <= upper`` in every coordinate.
 
@@ -99,7 +103,7 @@ class Box(Region):
     def __init__(self, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> None:
         if is_labelled(lower) or is_labelled(upper):
             labels, (lower, upper) = align_together(lower=lower, upper=upper)
-            self._labelled(labels)
+            self._labelled(labels, shared_index(lower=(lower, 1), upper=(upper, 1)))
         self.__dict__.update(lower=as_floats("lower", lower), upper=as_floats("upper", upper))
         check_limits(self.lower, self.upper)
 
@@ -110,6 +114,10 @@ class Box(Region):
     @property
     def _batch(self) -> tuple[int, ...]:
         return np.broadcast_shapes(self.lower.shape[:-1], self.upper.shape[:-1])
+
+    @property
+    def _has_nan(self) -> Any:
+        return _has_nan(self.lower) | _has_nan(self.upper)
 
     def _permuted(self, order: list[int]) -> Self:
         return type(self)(permuted(self.lower, order), permuted(self.upper, order))
@@ -140,6 +148,7 @@ class Box(Region):
 
     def _within(self, x: ArrayLike) -> Mask:
         """For each point, whether each coordinate lies within its limits."""
+        self._index_with("the box", "x", x)
         points = np.atleast_1d(view_floats("x", align("x", x, "the box", self.labels)))
         for limit in (self.lower, self.upper):
             if limit.ndim:
@@ -184,11 +193,12 @@ class Polytope(Region):
 
     def __init__(self, A: ArrayLike, b: ArrayLike = np.inf, lower: ArrayLike = -np.inf) -> None:
         if is_labelled(A) or is_labelled(b) or is_labelled(lower):
+            index = shared_index(A=(A, 2), b=(b, 1), lower=(lower, 1))
             A = align("A", A, "", None)
             faces = row_labels(A)
             A = align_rows("A", A, "its first matrix", faces)
             _, (b, lower) = align_together("the rows of A", faces, b=b, lower=lower)
-            self._labelled(labels_of(A))
+            self._labelled(labels_of(A), index)
         matrix = check_faces("A", A)
         self.__dict__.update(A=matrix, b=as_floats("b", b), lower=as_floats("lower", lower))
         check_last_axis("b", self.b, matrix.shape[-2], "the number of rows of A")
@@ -208,6 +218,10 @@ class Polytope(Region):
     @property
     def _batch(self) -> tuple[int, ...]:
         return broadcast(0, **self._leading)
+
+    @property
+    def _has_nan(self) -> Any:
+        return _has_nan(self.lower) | _has_nan(self.b)
 
     def _permuted(self, order: list[int]) -> Self:
         return type(self)(permuted(self.A, order), self.b, lower=self.lower)
@@ -236,6 +250,7 @@ class Polytope(Region):
 
     def _within(self, x: ArrayLike) -> Mask:
         """For each point, whether each row lies within its limits."""
+        self._index_with("the polytope", "x", x)
         points = np.atleast_1d(view_floats("x", align("x", x, "the polytope", self.labels)))
         check_last_axis("x", points, self.A.shape[-1], "the number of columns of A")
         broadcast(1.5 * self.A.shape[-2], x=points.shape[:-1], **self._leading)
@@ -276,7 +291,7 @@ class AtLeast(Region):
             raise ValueError(f"k must be a whole number, at least 0; found {needed[index]:g}{located(index)}")
         broadcast(0, **{"the limits": conditions._batch}, k=needed.shape)
         self.__dict__.update(_conditions=conditions, _k=needed)
-        self._labelled(conditions.labels)
+        self._labelled(conditions.labels, conditions._index_with("the limits", "k", k, 0))
 
     @property
     def _dim(self) -> int | None:
@@ -285,6 +300,10 @@ class AtLeast(Region):
     @property
     def _batch(self) -> tuple[int, ...]:
         return np.broadcast_shapes(self._conditions._batch, self._k.shape)
+
+    @property
+    def _has_nan(self) -> Any:
+        return self._conditions._has_nan
 
     def _permuted(self, order: list[int]) -> Self:
         return type(self)(self._conditions._permuted(order), self._k)
@@ -303,7 +322,8 @@ class AtLeast(Region):
         points = align("x", x, "the region", self.labels)
         met = conditions._within(points) & ((conditions.lower > -np.inf) | (upper < np.inf))
         broadcast(0, x=met.shape[:-1], k=self._k.shape)
-        return plain(np.asarray(met.sum(axis=-1) >= self._k))
+        is_known = ~(_has_nan(view_floats("x", points)) | self._has_nan)
+        return plain(np.asarray((met.sum(axis=-1) >= self._k) & is_known))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """By the public method, so that no pickle names a private class."""

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mvdist._arrays import Floats, as_floats, first, located, read_only, require_finite, view_floats
-from mvdist._data import Table, common_index, index_of, read_table
+from mvdist._data import Table, index_of, read_table
 from mvdist._labels import is_frame
-from mvdist._names import permutation, preferred
+from mvdist._names import common_index, permutation, preferred
 from mvdist._regions.linear import check_limits, permuted
 from mvdist._regions.region import Region
 
@@ -48,7 +48,6 @@ class Observations(Region):
     lower: Floats
     upper: Floats
     weights: Floats | None
-    _index: Any = None  # pandas' index of the rows, against which a fit checks its other arguments
 
     def __init__(
         self, lower: ArrayLike, upper: ArrayLike | None = None, *, weights: ArrayLike | None = None
@@ -114,6 +113,10 @@ class Observations(Region):
         observations = cls(lower, upper, weights=weights)._labelled(table.labels)
         observations.__dict__["_index"] = common_index({"codes": table.rows, "weights": index_of(weights)})
         return observations
+
+    @property
+    def _batch(self) -> tuple[int, ...]:
+        return self.lower.shape[:-1]
 
     def _permuted(self, order: list[int]) -> Self:
         return type(self)(permuted(self.lower, order), permuted(self.upper, order), weights=self.weights)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mvdist._arrays import broadcast, plain, view_floats
+from mvdist._arrays import broadcast, lazy, plain, view_floats
 from mvdist._labels import Labelled, align, is_labelled
 from mvdist._names import Labels, permutation, preferred
 
@@ -32,6 +32,11 @@ class Region(Labelled):
     def _batch(self) -> tuple[int, ...]:
         raise NotImplementedError
 
+    @property
+    def _has_nan(self) -> Any:
+        """For each row of its batch. No point lies in such a row, nor in its complement."""
+        return False
+
     if TYPE_CHECKING:  # every region that can be combined has it
 
         def contains(self, x: ArrayLike) -> Any: ...
@@ -42,7 +47,7 @@ class Region(Labelled):
 
     def _ordered_as(self, name: str, owner: str, labels: Labels | None) -> Self:
         order = permutation(name, self.labels, owner, labels)
-        return self if order is None else self._permuted(order)._labelled(labels)
+        return self if order is None else self._permuted(order)._labelled(labels, self._index)
 
     def _permuted(self, order: list[int]) -> Self:
         raise NotImplementedError
@@ -59,7 +64,7 @@ class Region(Labelled):
     def __invert__(self) -> "Region":
         return Combination(
             "~", (self,), self.labels, self._dim, self._batch, self._part_count, self._depth + 1
-        )
+        )._labelled(None, self._index)
 
     def __bool__(self) -> bool:
         raise TypeError("a region is neither true nor false; write a | b, a & b and ~a, not or, and, not")
@@ -107,7 +112,10 @@ class Combination(Region):
             operands += side._operands if isinstance(side, Combination) and goes_on else (side,)
             depth = max(depth, side._depth + (not goes_on))
         labels, parts = preferred(left.labels, right.labels), left._part_count + right._part_count
-        return cls(symbol, operands, labels, left._dim or right._dim, batch, parts, depth)
+        index = left._index_with("the first region", "the second region", right)
+        return cls(symbol, operands, labels, left._dim or right._dim, batch, parts, depth)._labelled(
+            None, index
+        )
 
     @property
     def _dim(self) -> int | None:
@@ -117,12 +125,17 @@ class Combination(Region):
     def _batch(self) -> tuple[int, ...]:
         return self._sizes[1]
 
+    @lazy
+    def _has_nan(self) -> Any:
+        return reduce(operator.or_, (operand._has_nan for operand in self._operands))
+
     def _ordered_as(self, name: str, owner: str, labels: Labels | None) -> Self:
         """A part with no labels stays as it is: it goes by position, as it would alone."""
         if permutation(name, self.labels, owner, labels) is None:
             return self
         operands = tuple(operand._ordered_as(name, owner, labels) for operand in self._operands)
-        return type(self)(self._operator, operands, labels, *self._sizes, self._part_count, self._depth)
+        ordered = type(self)(self._operator, operands, labels, *self._sizes, self._part_count, self._depth)
+        return ordered._labelled(None, self._index)
 
     def __invert__(self) -> Region:
         return self._operands[0] if self._operator == "~" else super().__invert__()
@@ -139,7 +152,7 @@ class Combination(Region):
         points = np.atleast_1d(view_floats("x", align("x", x, "the region", self.labels)))
         # Each part reads labelled points for itself, since one with no labels goes by position.
         inside = self._holds(x if is_labelled(x) else points)
-        return plain(np.asarray(inside & ~np.isnan(points).any(axis=-1)))
+        return plain(np.asarray(inside & ~(np.isnan(points).any(axis=-1) | self._has_nan)))
 
     def _holds(self, points: Any) -> Any:
         inside = (

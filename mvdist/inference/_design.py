@@ -10,8 +10,8 @@ import numpy as np
 from scipy import linalg
 
 from mvdist._arrays import Floats, Indices, first, located
-from mvdist._data import common_index, read_table
-from mvdist._names import Labels
+from mvdist._data import read_table
+from mvdist._names import Labels, common_index
 from mvdist.inference._sample import Sample
 
 _COLLINEAR = 1e-7  # a regressor that the earlier ones leave less of is a combination of them

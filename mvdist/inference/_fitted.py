@@ -39,6 +39,7 @@ class Fit(Frozen):
     loglik, aic : float
         The AIC counts the parameters that are identified.
     converged : bool
+        Whether it is a local maximum. One on a boundary counts, unless a higher point may lie along that.
     distribution : mvnormal or mvt
         The latent law. With `exog` it is a batch, with one law for each row.
     labels : tuple or None
@@ -246,7 +247,7 @@ def fitted(model: Model, maximum: Maximum, likelihood: Likelihood, converged: bo
         loglik=likelihood.value,
         aic=2 * count - 2 * likelihood.value,
         converged=converged,
-        distribution=law._labelled(sample.labels),
+        distribution=law._labelled(sample.labels, sample.index if means.ndim > 1 else None),
         labels=sample.labels,
         _table=(names, values, root),
         _data=model.observations(theta),

@@ -7,8 +7,8 @@ import numpy as np
 
 from mvdist import Observations
 from mvdist._arrays import Floats, Indices, Mask, lazy
-from mvdist._data import common_index, index_of, read_table
-from mvdist._names import Labels, are_names, permutation, positions
+from mvdist._data import index_of, read_table
+from mvdist._names import Labels, are_names, common_index, permutation, positions
 from mvdist._regions.observations import check_weights
 
 MOST_CATEGORIES = 100

@@ -139,3 +139,20 @@ def test_a_multiple_keeps_its_structure(cov, c):
     assert_allclose(law.cdf(limits), dense.cdf(limits), rtol=1e-10)
     point = dense.rvs(rng=0)
     assert_allclose(law.logpdf(point), dense.logpdf(point), rtol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rounding_adds_no_rank(seed):
+    rng = np.random.default_rng(seed)
+    for _ in range(40):
+        dim, rows = rng.integers(6, 13), rng.integers(3, 6)
+        cov, rank = np.cov(rng.normal(size=(dim, dim + 2))), rows - 1
+        A = rng.normal(size=(rows, rank)) @ rng.normal(size=(rank, dim))
+        X, common = mvnormal(cov=cov), mvnormal(cov=1 + 1e-7 * cov)
+        for law in A @ X, (np.r_[A, np.eye(dim)] @ X).marginal(range(rows)):
+            assert law.entropy() == pytest.approx(
+                stats.multivariate_normal(None, A @ cov @ A.T, True).entropy()
+            )
+        centring = np.eye(dim) - 1 / dim
+        expected = stats.multivariate_normal(None, 1e-7 * centring @ cov @ centring, True).entropy()
+        assert (centring @ common).entropy() == pytest.approx(expected, abs=1e-4)

@@ -107,3 +107,23 @@ def nested(times, step):
 def test_refusals(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    "region",
+    [
+        Box([[5], [np.nan]] * np.ones(2)),
+        Polytope([1, 1], [[-5], [np.nan]]),
+        Ellipsoid.ball([0.1, np.nan], [3, 3]),
+        Ellipsoid.ball(0.1, [[3, 3], [3, np.nan]]),
+        Box([[5, 5], [5, np.nan]]).at_least(1),
+    ],
+)
+def test_a_row_with_nan_holds_no_point_however_it_is_combined(region):
+    for combined in ~region, SQUARE - region, SQUARE | region, ~(SQUARE & region):
+        assert_array_equal(combined.contains([0, 0]), [True, False])
+
+
+def test_a_count_holds_no_point_with_nan():
+    assert_array_equal(Box(0).at_least(1).contains([[1, -1], [1, np.nan]]), [True, False])
+    assert_array_equal(Box([[0, 0], [0, np.nan]]).at_least(1).contains([1, 1]), [True, False])

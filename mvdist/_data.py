@@ -35,11 +35,11 @@ def read_table(name: str, data: Any) -> Table:
         return Table(values, labels, {place: [False, True] for place in booleans}, rows)
     names = [f"column {label!r} of {name}" for label, _ in columns]
     parts = [_read_column(own, column) for own, (_, column) in zip(names, columns, strict=True)]
-    if len(shapes := {values.shape for values, _ in parts}) > 1:
+    if len(shapes := {values.shape for values, _ in parts} - {()}) > 1:
         raise ValueError(f"the columns of {name} must have one length; found the shapes {sorted(shapes)}")
     rows = common_index({own: index_of(column) for own, (_, column) in zip(names, columns, strict=True)})
     ordinal = {place: categories for place, (_, categories) in enumerate(parts) if categories}
-    values = np.stack([values for values, _ in parts], -1)
+    values = np.stack(np.broadcast_arrays(*(values for values, _ in parts)), -1)  # a number fills its column
     return Table(values, tuple(label for label, _ in columns), ordinal, rows)
 
 

@@ -58,7 +58,8 @@ def over_scale(
             total = np.logaddexp(total, term(node * step))
             node += direction
         ends.append(node * step)
-    beyond = np.logaddexp(*map(log_density, ends)) + math.log(2 * step / min(df, 1))  # the mass left out
+    # A bound on the mass that was left out
+    beyond = np.logaddexp(log_density(ends[0]), log_density(ends[1])) + math.log(2 * step / min(df, 1))
     intervals = round((ends[1] - ends[0]) / step)
     while True:
         coarse = math.log(step) + total[0]

@@ -83,7 +83,7 @@ def _scale_axis(step: float, df: float, knee: float) -> Floats:
     reach = math.sqrt(_DEEPEST / df)
     least = max(-reach - reach**2, knee - math.log(2 + reach + reach**2))
     index = np.arange(int(least / step), int(min(reach, math.log(4 + 4 * reach**2) / 2) / step) + 1)
-    scales, log_density = mixture_vector.nodes(step * index, df, knee)
+    scales, log_density = mixture_vector.nodes(step * index.astype(float), df, knee)
     weights = np.exp(log_density)
     return np.array([scales, weights / weights.sum(), index % 2])
 

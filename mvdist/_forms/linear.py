@@ -72,7 +72,11 @@ def reduce_polytope(law: Law, lower: Floats, upper: Floats, matrix: Floats) -> R
         powers = -np.frexp(np.abs(matrix).max(axis=-1))[1]
         if powers.any():
             lower, upper = np.ldexp(limits[:2], powers)
-            return reduce_polytope(law, lower, upper, np.ldexp(matrix, powers[..., None]))
+            scaled = reduce_polytope(law, lower, upper, np.ldexp(matrix, powers[..., None]))
+            assert scaled.parallel is not None
+            own, sd, leader, sign = scaled.parallel
+            scaled.parallel = own, np.ldexp(sd, -powers), leader, sign  # in the caller's units
+            return scaled
     centre = heights(law.loc, matrix)
     if not (most < np.inf and small_arrays.all_finite(centre)):
         raise ValueError("A is too large for this distribution: A @ X overflows; rescale its rows")

@@ -225,3 +225,10 @@ def test_fields_that_do_not_apply_are_none():
     assert not found.error.lower.any()
     assert "A=" not in repr(found)
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(found)).error.cov, found.error.cov)
+
+
+def test_a_noncentral_t_beside_a_coordinate_with_no_variance():
+    law = mvt(0, np.diag([1.0, 0.0]), 5, noncentrality=[0.4, 0])
+    found, alone = law.gradient(Box(-np.inf, [0.7, 1])), stats.nct(5, 0.4)
+    slope = alone.pdf(0.7) / alone.cdf(0.7)
+    assert [found.upper[0], found.mean[0]] == pytest.approx([slope, -slope])

@@ -124,7 +124,7 @@ class Precision(Covariance):
         Symmetric and positive definite, in any format. It is factorised at once.
     constraints : array_like, shape (k, d) or (d,), optional
         The law is that given ``constraints @ x = 0``. The matrix may then be singular along what they remove,
-        as an intrinsic field's is. A box needs the dense matrix of the coordinates that it limits.
+        as an intrinsic field's is. With more than 64, a box needs a dense matrix.
 
     Attributes
     ----------
@@ -146,8 +146,9 @@ class Precision(Covariance):
 
     def __init__(self, matrix: Any, *, constraints: Any = None) -> None:
         matrix = align_square("matrix", matrix)
-        own = precision.checked(matrix)
-        least, most = float(own.diagonal().min()), float(own.diagonal().max())
+        own = precision.checked(matrix, constraints is not None)
+        diagonal = own.diagonal()
+        least, most = float(diagonal[diagonal > 0].min()), float(diagonal.max())
         if most > min(_LARGEST, _RANGE * least):
             raise ValueError(
                 f"the diagonal of matrix must be under {_LARGEST:g}, and within a factor of {_RANGE:g}; "

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from mvdist._engine import table
+from mvdist._engine import structured, table
 from mvdist._forms.changes import OperatorChanges
 from mvdist._forms.implicit.shape import Implicit
 from mvdist._forms.parametric import Parametric
@@ -19,6 +19,8 @@ def differentiable(problem: Problem[Any], parametric: Parametric | None, options
         return problem
     changes = parametric._changes
     if not (isinstance(changes, OperatorChanges) and isinstance(problem.region, Boxes)):
+        return problem.written_out()
+    if structured.is_for_the_dense_route(problem):
         return problem.written_out()
     shape = Implicit(changes.operator).shifted(problem.law.shape.noncentrality)
     return table.for_method(replace(problem, law=replace(problem.law, shape=shape)), options, "gradient")

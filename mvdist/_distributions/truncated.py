@@ -10,7 +10,7 @@ from scipy import special
 from mvdist._arrays import Floats, broadcast, lazy, plain, require_room
 from mvdist._distributions import conditional, equalities, fewer_coordinates, likelihood, margins
 from mvdist._distributions.problems import region_problem
-from mvdist._engine import draws, moments, sparse_draws, support
+from mvdist._engine import draws, moments, sparse_draws, structured, support
 from mvdist._engine import margins as sparse_margins
 from mvdist._forms.implicit.shape import Implicit, is_small
 from mvdist._forms.problem import Problem
@@ -113,8 +113,10 @@ class Truncated(Labelled):
     def _sparse(self) -> Problem[Any] | None:
         """The same, if the matrix is structured and too large to be conditioned densely."""
         shape = self.distribution._law.shape
-        is_large = isinstance(shape, Implicit) and shape.operator.has_sampler and not is_small(shape.dim)
-        return self._unconditioned if is_large else None
+        if not isinstance(shape, Implicit) or (problem := self._unconditioned) is None:
+            return None
+        is_large = not is_small(shape.dim) or structured.is_overdetermined(problem)
+        return problem if is_large and structured.has_sampler(problem) else None
 
     @lazy
     def _problem(self) -> Problem[Any]:
@@ -228,7 +230,9 @@ class Truncated(Labelled):
     def _margin(self, kind: str, options: Keywords) -> Floats:
         parsed = parse(_inside(options, "a moment"))
         problem = self._problem if self._sparse is None else self._sparse
-        if (kind == "mean" or not is_small(self.dim)) and sparse_margins.applies(problem, parsed):
+        if (kind == "mean" or self._sparse is not None or not is_small(self.dim)) and sparse_margins.applies(
+            problem, parsed
+        ):
             return sparse_margins.moment(problem, parsed, kind)
         found = moments.moments(self._problem, parsed, slice(1) if kind == "mean" else slice(1, 2))
         values = found.mean if kind == "mean" else found.cov.diagonal(0, 1, 2).copy()

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mvdist._arrays import Floats, require_room
-from mvdist._engine import approximation, rounded_moments, structured, table
+from mvdist._engine import approximation, rounded_moments, structured, support, table
 from mvdist._engine.shortfall import Shortfall
 from mvdist._engine.slices import in_slices
 from mvdist._forms.implicit.shape import is_implicit, operator_of
@@ -25,7 +25,7 @@ _LONG = 5000  # a longer diagonal is treated as an implicit matrix is, and gets 
 def applies(problem: Problem[Any], options: Options) -> bool:
     shape = problem.law.shape
     fits = isinstance(problem.region, Boxes) and options.method in ("auto", "lattice")
-    return fits and is_implicit(shape, _LONG) and operator_of(shape).has_sampler
+    return fits and is_implicit(shape, _LONG) and structured.has_sampler(problem)
 
 
 def moment(problem: Problem[Boxes], options: Options, kind: str) -> Floats:
@@ -58,7 +58,7 @@ def cdf(problem: Problem[Boxes], options: Options, points: Floats) -> Floats:
 def _of_slice(question: MarginQuestion, problem: Problem[Boxes], options: Options) -> Margin:
     if approximation.applies(problem.law):
         return approximation.margins(partial(_of_slice, question), problem, options, question.kind)
-    if isinstance(problem.region, Observed):
+    if isinstance(problem.region, Observed) or operator_of(problem.law.shape).fixed.any():
         return _given_exact_entries(question, problem, options)
     values, errors = implicit.of_problem(table.solve, problem, options, question)
     if rounding := (operator := operator_of(problem.law.shape)).rounding:
@@ -71,15 +71,16 @@ def _given_exact_entries(question: MarginQuestion, problem: Problem[Boxes], opti
     whole, points = question.unsolved(problem, options), question.points
     for rows, part, exact in structured.patterns(problem):
         rest = structured.Given.of(part, exact, operator_of(part.law.shape))
-        stretch, seen = rest.stretch[:, None], part.region.lower
+        support.require_given(rest)
+        stretch, seen, known = rest.stretch[:, None], rest.known_values, rest.known
         asked = question if points is None else replace(question, points=points / stretch)
         values, whole.errors[rows] = _of_slice(asked, rest.boxes(np.arange(len(rows))), options)
         if points is not None:
             whole.values[rows] = np.where(
-                exact, np.heaviside(points - seen, 1), values.reshape(points.shape)
+                known, np.heaviside(points - seen, 1), values.reshape(points.shape)
             ).ravel()
         elif question.kind == "mean":
-            whole.values[rows] = np.where(exact, seen, values * stretch)
+            whole.values[rows] = np.where(known, seen, values * stretch)
         else:
-            whole.values[rows] = np.where(exact, 0, values * stretch**2)
+            whole.values[rows] = np.where(known, 0, values * stretch**2)
     return whole

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mvdist._arrays import Floats, Mask
-from mvdist._engine import draws, structured
+from mvdist._engine import draws, structured, support
 from mvdist._engine.shortfall import Shortfall
 from mvdist._engine.structured import Given
 from mvdist._forms.implicit.kernel_law import ApproximateField
@@ -27,9 +27,11 @@ _NUMBERS_AT_ONCE = 2**21
 def draw(problem: Problem[Any], count: int, method: str, options: Options) -> Floats | None:
     """(count, rows, d), or None if they are for the dense samplers."""
     shape = problem.law.shape
-    if not (isinstance(shape, Implicit) and shape.operator.has_sampler and isinstance(problem.region, Boxes)):
+    if not (
+        isinstance(shape, Implicit) and isinstance(problem.region, Boxes) and structured.has_sampler(problem)
+    ):
         return None
-    if shape.dim <= _DENSE or method == "chain":
+    if (shape.dim <= _DENSE and not structured.is_overdetermined(problem)) or method == "chain":
         return None
     out, effective = np.empty((count, len(problem), shape.dim)), np.full(len(problem), np.inf)
     question = DrawsQuestion(method, count, count * len(problem), shape.dim)
@@ -54,6 +56,7 @@ def _of_row(
         operator.warn_of_draws()
         operator = operator.finest
     rest = Given.of(problem, exact, operator)
+    support.require_given(rest)
     boxes, stretch = rest.boxes(np.arange(1)), float(rest.stretch[0])
     box, counts, marginals = split_implicit(boxes, law.noncentrality is None)
     if counts[0] < 0:
@@ -72,7 +75,7 @@ def _of_row(
         return None
     else:
         offsets, effective = sampler.resampled(box, count, options, rng)
-        return stretch * (boxes.law.loc + offsets), effective
+        return np.where(rest.known, rest.known_values, stretch * (boxes.law.loc + offsets)), effective
     return _completed(problem, operator, known, values, rng), math.inf
 
 
@@ -80,13 +83,14 @@ def _completed(
     problem: Problem[Boxes], operator: Operator, known: Mask, values: Floats, rng: np.random.Generator
 ) -> Floats:
     """Draw the other coordinates given the `values` of the known ones, by kriging a free draw's residual."""
-    law, complete = problem.law, structured.conditional(operator, known).complete
+    law, rest = problem.law, structured.conditional(operator, known)
+    complete, df = rest.complete, law.df + known.sum() - rest.redundant
     free = operator.colour(rng.standard_normal((len(values), operator.width)))
     offsets = np.where(known, values - law.loc, 0)
     means, _, distances = complete(offsets[:1] if (offsets == offsets[0]).all() else offsets)
     residuals = free - complete(free).means + (0 if law.noncentrality is None else law.noncentrality)
     if law.df < math.inf:
-        residuals *= np.sqrt((law.df + distances) / rng.chisquare(law.df + known.sum(), len(values)))[:, None]
+        residuals *= np.sqrt((law.df + distances) / rng.chisquare(df, len(values)))[:, None]
     return np.where(known, values, law.loc + means + residuals)
 
 

@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from mvdist._forms.implicit.field_part import FieldPart, field_of
 from mvdist._forms.implicit.given import Completed, Conditional
 from mvdist._forms.implicit.low_rank import FactorModel
 from mvdist._forms.implicit.operator import Operator
-from mvdist._forms.implicit.shape import Implicit, is_implicit, operator_of
+from mvdist._forms.implicit.shape import Implicit, is_implicit, is_small, operator_of
 from mvdist._forms.problem import Problem
 from mvdist._forms.regions import Boxes, Observed
 from mvdist._options import Options
@@ -29,18 +29,61 @@ from mvdist._questions.gradient.fields import parameter_fields
 from mvdist._questions.gradient.partials import Derivatives
 from mvdist._questions.probability import Estimates
 
+if TYPE_CHECKING:  # it would slow `import mvdist`
+    from mvdist._forms.implicit.constrained import ConstrainedField
+
+_OFF_SUPPORT = 1e-7  # standard deviations that exact entries may stray by, as for a density
 _TIGHT = 1e-3  # a tolerance that is worth an exact factor, for rows that then need no sampler
 
 
 def applies(problem: Problem[Any]) -> bool:
     """For a problem that has been written out if that is better."""
     shape = problem.law.shape
-    if not is_implicit(shape) or not (operator := operator_of(shape)).has_sampler:
+    if not is_implicit(shape) or not isinstance(problem.region, Boxes):
         return False
-    return isinstance(problem.region, Observed) or bool(operator.tangents)
+    if (operator := operator_of(shape)).tangents:
+        return True
+    if is_for_the_dense_route(problem):
+        return False
+    has_fixed = operator.fixed.any() and not getattr(shape, "tangents", ())
+    return isinstance(problem.region, Observed) or bool(has_fixed)
 
 
-def conditional(operator: Operator, exact: Mask, exactly: bool = False) -> Conditional:
+def is_for_the_dense_route(problem: Problem[Any]) -> bool:
+    """Whether the field has constraints, and is small or has no sampler, and that route takes its rows."""
+    operator = operator_of(problem.law.shape)
+    if not operator.nullity or (has_sampler(problem) and not is_small(operator.dim)):
+        return False
+    return not is_overdetermined(problem)
+
+
+def has_sampler(problem: Problem[Any]) -> bool:
+    """Under a noncentral t, a coordinate that constraints fix still moves with S."""
+    operator = operator_of(problem.law.shape)
+    return operator.has_sampler and not (operator.fixed.any() and problem.law.noncentrality is not None)
+
+
+def is_overdetermined(problem: Problem[Any]) -> bool:
+    """Whether constraints make some exact entries of a row fix others, which the dense route refuses."""
+    shape, box = problem.law.shape, problem.region
+    if not (isinstance(shape, Implicit) and shape.operator.nullity and isinstance(box, Observed)):
+        return False
+    exact = np.broadcast_to(box.lower == box.upper, (*problem.batch, shape.dim)).reshape(-1, shape.dim)
+    return any(
+        _constrained(shape.operator).overdetermines(np.frombuffer(row, bool))
+        for row in {row.tobytes() for row in exact}
+    )
+
+
+def _constrained(operator: Operator) -> "ConstrainedField":
+    return cast("ConstrainedField", operator)
+
+
+def conditional(
+    operator: Operator, exact: Mask, exactly: bool = False, is_central: bool = True
+) -> Conditional:
+    if operator.nullity and (exact.any() or (is_central and operator.fixed.any())):
+        return _constrained(operator).given(exact)
     if not exact.any():
         return Conditional(
             operator, 0.0, lambda values: Completed(0 * values, 0 * values, np.zeros(len(values)))
@@ -61,26 +104,52 @@ class Given(NamedTuple):
     completed: Completed
     stretch: Floats  # (n,)
     log_density: Floats
+    is_possible: Mask  # (n,): whether what is known meets the constraints and its limits
 
     @classmethod
     def of(cls, problem: Problem[Boxes], exact: Mask, operator: Operator, exactly: bool = False) -> "Given":
-        law, rest = problem.law, conditional(operator, exact, exactly)
+        law, box = problem.law, problem.region
+        rest = conditional(operator, exact, exactly, law.noncentrality is None)
         if exact.any():
             conditioning.require_central(law)
-        completed = rest.complete(np.where(exact, problem.region.lower - law.loc, 0))
-        df, count = (np.full(len(problem), each, float) for each in (law.df, exact.sum()))
-        logs = conditioning.log_density(df, count, np.sqrt(completed.distances)) - rest.log_volume
-        return cls(
-            problem, exact, rest, completed, conditioning.stretch(df, count, completed.distances), logs
-        )
+        completed = rest.complete(np.where(exact, box.lower - law.loc, 0))
+        df, count = (np.full(len(problem), each, float) for each in (law.df, exact.sum() - rest.redundant))
+        radius, is_possible = np.sqrt(completed.distances), np.ones(len(problem), bool)
+        logs = conditioning.log_density(df, count, radius) - rest.log_volume * exact.any()
+        if rest.redundant or np.any(rest.fixed):
+            values = law.loc + completed.means
+            slack = _OFF_SUPPORT * np.sqrt(operator.variances) * (1 + radius[:, None]) + 1e-15 * np.abs(
+                values
+            )
+            strays = exact & (np.abs(values - box.lower) > slack)
+            is_possible = ~(strays | (rest.fixed & ((values < box.lower) | (values > box.upper)))).any(axis=1)
+        stretch = conditioning.stretch(df, count, completed.distances)
+        return cls(problem, exact, rest, completed, stretch, logs, is_possible)
+
+    @property
+    def known(self) -> Mask:
+        """The exact entries, and any that they or the constraints fix."""
+        return self.exact | self.conditional.fixed
+
+    @property
+    def known_values(self) -> Floats:
+        return np.where(self.exact, self.problem.region.lower, self.problem.law.loc + self.completed.means)
+
+    @property
+    def rank(self) -> float:
+        """The dimension of the exact entries' density."""
+        return float(self.exact.sum() - self.conditional.redundant)
 
     def boxes(self, rows: Indices) -> Problem[Boxes]:
         """These rows' intervals, over their stretch."""
         problem, stretch = self.problem.take(rows), self.stretch[rows, None]
         law, box = problem.law, problem.region
-        lower, upper = np.where(self.exact, -np.inf, box.lower), np.where(self.exact, np.inf, box.upper)
+        # A row that is impossible gets intervals of no width.
+        reach = np.where(self.is_possible[rows, None], np.inf, 0)
+        known = self.known & ~(np.isnan(box.lower) | np.isnan(box.upper))
+        lower, upper = np.where(known, -reach, box.lower), np.where(known, reach, box.upper)
         shape = Implicit(self.conditional.operator).shifted(law.shape.noncentrality)
-        loc, df = (law.loc + self.completed.means[rows]) / stretch, law.df + float(self.exact.sum())
+        loc, df = (law.loc + self.completed.means[rows]) / stretch, law.df + self.rank
         return replace(
             problem,
             law=replace(law, loc=loc, shape=shape, df=df),
@@ -91,7 +160,7 @@ class Given(NamedTuple):
     def to_integrate(self) -> Indices:
         box = self.problem.region
         limited = ~self.exact & ((box.lower != -np.inf) | (box.upper != np.inf))
-        return where(limited.any(axis=1) | (not self.conditional.operator.is_normalised))
+        return where(limited.any(axis=1) | ~self.is_possible | (not self.conditional.operator.is_normalised))
 
     @property
     def rounding(self) -> Floats:
@@ -130,7 +199,7 @@ def probabilities(
     whole = Estimates.empty(len(problem))
     for rows, part, exact in patterns(problem):
         rest = Given.of(part, exact, _bare(operator_of(part.law.shape)), _exactly(part, options))
-        estimates = Estimates.known("quadrature", np.ones(len(rows)))
+        estimates = Estimates.known("quadrature", np.full(len(rows), float(not options.complement)))
         if len(limited := rest.to_integrate):
             estimates.put(limited, solve(rest.boxes(limited), options))
         rest.add_density(estimates)
@@ -189,7 +258,7 @@ def _of_pattern(
 def _through_the_exact_entries(answer: Derivatives, rest: Given, operator: Operator) -> None:
     """Turn the derivatives of the boxes into those of the rows, in place."""
     values, errors, law = answer.values, answer.errors, rest.problem.law
-    (_, scores, distances), count = rest.completed, np.full(len(rest.stretch), float(rest.exact.sum()))
+    (_, scores, distances), count = rest.completed, np.full(len(rest.stretch), rest.rank)
     weight, weight_error = rest.stretch**-2, 0 * count  # -2 times the derivative by the squared distance
     if law.df < math.inf:
         boxes = rest.boxes(np.arange(len(count)))

@@ -7,10 +7,13 @@ import numpy as np
 from mvdist._arrays import located
 from mvdist._engine import direct_draws, event_draws, table
 from mvdist._engine.slices import fixed_slices
+from mvdist._engine.structured import Given
 from mvdist._forms.emptiness import is_flat
 from mvdist._forms.events.form import Events
+from mvdist._forms.implicit.shape import Implicit, operator_of
 from mvdist._forms.noisy_faces import without_noisy_limits
 from mvdist._forms.problem import Form, Problem
+from mvdist._forms.regions import Boxes
 from mvdist._forms.slabs import Slabs
 from mvdist._questions.probability import PROBABILITY
 from mvdist._sampling.samplers import tilting
@@ -33,7 +36,7 @@ def require_probability(problem: Problem[Any]) -> None:
                 "If it is real, put the variables in like units."
             )
         for places, group in part.groups():
-            reduction = group.reduce()
+            reduction = _without_fixed(group).reduce()
             empty = reduction.known == 0
             for members, form in reduction.parts:
                 empty[members] = False
@@ -47,6 +50,20 @@ def require_probability(problem: Problem[Any]) -> None:
                     "or too far out for a double, or misses a singular law's subspace. "
                     "Write an equality as a face with equal limits"
                 )
+
+
+def _without_fixed(problem: Problem[Any]) -> Problem[Any]:
+    """Coordinates that constraints fix would have the matrix written out."""
+    shape = problem.law.shape
+    if not (isinstance(shape, Implicit) and isinstance(problem.region, Boxes) and shape.operator.fixed.any()):
+        return problem
+    return Given.of(problem, np.zeros(shape.dim, bool), shape.operator).boxes(np.arange(len(problem)))
+
+
+def require_given(given: Given) -> None:
+    """Under constraints, a row's exact entries may leave its intervals no probability."""
+    if operator_of(given.problem.law.shape).nullity:
+        require_probability(given.boxes(np.arange(len(given.problem))))
 
 
 def _unmet(events: Events) -> list[int]:

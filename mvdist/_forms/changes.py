@@ -110,9 +110,7 @@ class MatrixChanges(Changes):
 
     def valid_features(self, point: Floats) -> Floats:
         entries = entries_of(self.function(point))
-        # Under constraints every value is singular, so that marks no end of the range.
-        is_constrained = getattr(getattr(self.value, "_operator", None), "nullity", 0)
-        if not is_constrained and covariance.check("cov", entries, len(self.sd)).singular:
+        if covariance.check("cov", entries, len(self.sd)).singular:
             raise ValueError
         return entries
 
@@ -134,7 +132,8 @@ class OperatorChanges(Changes):
     def __init__(self, function: Callable[[Floats], Any], point: Floats, value: Any) -> None:
         super().__init__(function, point, value)
         self.finest: Operator = getattr(value._operator, "finest", value._operator)
-        self.sd = np.sqrt(self.finest.rough_variances)
+        variances = self.finest.rough_variances
+        self.sd = np.sqrt(np.where(self.finest.fixed, variances.max(), variances))
         self.probe = np.random.default_rng(0).standard_normal(len(self.sd)) / self.sd
         self.centre = self._features(self.finest)
         self.sizes = np.array([self.sd**2, self.sd * np.abs(self.centre[1] / self.sd).max()])

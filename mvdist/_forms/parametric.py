@@ -101,9 +101,12 @@ class Parametric(Labelled):
     def _changes(self) -> MatrixChanges | OperatorChanges:
         """An operator is differenced along each parameter in turn, so with many the matrix is quicker."""
         operator = self._value._operator if isinstance(self._value, Covariance) else None
-        if self.function is None or operator is None or not operator.has_sampler or is_small(operator.dim):
+        if self.function is None or operator is None:
             return self._matrix_changes
-        if len(self.parameters) > _FEW_PARAMETERS and operator.dim <= _MOST_DENSE:
+        has_many = len(self.parameters) > _FEW_PARAMETERS and operator.dim <= _MOST_DENSE
+        if (
+            is_small(operator.dim) or has_many
+        ) and not operator.nullity:  # only it has a density on the support
             return self._matrix_changes
         return OperatorChanges(self._nearby, self.parameters, self._value)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from mvdist._arrays import Floats, Indices, where
 from mvdist._forms.implicit.operator import Operator
-from mvdist._forms.implicit.shape import Implicit
+from mvdist._forms.implicit.shape import Implicit, is_small
 from mvdist._forms.implicit.tangents import Tangent
 from mvdist._forms.law import Law
 from mvdist._forms.reduction import Reduction
@@ -61,6 +61,9 @@ def centred(law: Law, operator: Operator, lower: Floats, upper: Floats) -> tuple
     shift = None if law.noncentrality is None else np.broadcast_to(law.noncentrality, law.loc.shape)
     if not operator.is_normalised:  # its sampler must run even with no limits
         counts[counts == 0] = 1
+    for row in where(counts > _most_dense(operator)).tolist() if operator.nullity else ():
+        if not operator.meets(limits[0, row], limits[1, row], None if shift is None else shift[row]):
+            counts[row] = -1
     return ImplicitBox(operator, limits[0], limits[1], limits[2], shift, law.df), counts
 
 
@@ -69,14 +72,19 @@ def settled(counts: Indices) -> Floats:
     return np.array([np.nan, 0.0, 1.0]).take(counts + 2, mode="clip")
 
 
+def _most_dense(operator: Operator) -> float:
+    """A box that binds no more coordinates goes to the dense methods."""
+    if not operator.has_sampler or operator.fixed.any() or (operator.nullity and is_small(operator.dim)):
+        return operator.dim
+    return max(_FEW, min(_SOME, _SHARE * operator.dim, _COLUMNS_WORK / operator.entries))
+
+
 def marginals(law: Law, box: ImplicitBox, counts: Indices) -> Iterator[tuple[Indices, Indices, Law]]:
     """The rows that bind the same few coordinates, those coordinates, and their dense law."""
     if not isinstance(law.shape, Implicit) or not box.operator.is_normalised:
         return
-    most = max(_FEW, min(_SOME, _SHARE * law.dim, _COLUMNS_WORK / box.operator.entries))
-    most = most if box.operator.has_sampler else law.dim
     groups: dict[bytes, list[int]] = {}
-    for row in where((counts > 0) & (counts <= most)).tolist():
+    for row in where((counts > 0) & (counts <= _most_dense(box.operator))).tolist():
         groups.setdefault(box.binding(row).tobytes(), []).append(row)
     for members in groups.values():
         rows, kept = np.array(members, np.intp), box.binding(members[0])

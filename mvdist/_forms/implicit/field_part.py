@@ -41,6 +41,9 @@ class FieldPart(Operator):
     def colour(self, white: Floats) -> Floats:
         return self.field.colour(white)[..., : self.dim]
 
+    def draws_like(self, other: Operator) -> bool:
+        return self.field.draws_like(field_of(other))
+
     def whiten(self, vectors: Floats) -> Floats:
         whole = self._hidden.complete(self.padded(vectors.reshape(-1, self.dim))).means
         return self.field.whiten(whole).reshape(*vectors.shape[:-1], self.width)

@@ -31,6 +31,10 @@ class Conditional(NamedTuple):
     operator: Operator
     log_volume: float  # half the log determinant of C, less that of any error in the operator's own
     complete: Callable[[Floats], Completed]  # it takes (n, d), and ignores the coordinates that are not given
+    # Under constraints the given coordinates may fix others, which then keep their places likewise. They may
+    # also fix some of their own number. C is then singular, and `complete` first moves x to its support.
+    fixed: Mask | bool = False
+    redundant: int = 0
 
 
 def in_factors(model: FactorModel, exact: Mask) -> Conditional:

@@ -98,6 +98,9 @@ class MarkovField(Operator):
     def colour(self, white: Floats) -> Floats:
         return self.factor.solved(white, True)[..., self.place]
 
+    def draws_like(self, other: Operator) -> bool:
+        return isinstance(other, MarkovField) and np.array_equal(self.order, other.order)
+
     def whiten(self, vectors: Floats) -> Floats:
         flat = vectors.reshape(-1, self.dim)[:, self.order]
         return np.asarray(self.factor.array().T @ flat.T).T.reshape(vectors.shape)

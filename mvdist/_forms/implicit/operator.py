@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from mvdist._arrays import Floats, Indices, require_dense, require_room
+from mvdist._arrays import Floats, Indices, Mask, require_dense, require_room
 from mvdist._forms.implicit.tangents import Tangent
 
 _NUMBERS_AT_ONCE = 2**21
@@ -24,6 +24,7 @@ class Operator(ABC):
     neighbors = 0  # of each site, under Vecchia's approximation
     nullity = 0  # the dimension less the rank
     has_sampler = True  # if not, a box needs the dense matrix of the coordinates that it limits
+    fixed: Mask = np.zeros(1, bool)  # the coordinates that have no variance, for which there is no sampler
     is_normalised = True  # if not, `log_volume` is too large by an amount that only a sampler can find
     tangents: tuple[Tangent["Operator"], ...] = ()  # one for each parameter, if derivatives are wanted
 
@@ -57,6 +58,14 @@ class Operator(ABC):
     def rough_variances(self) -> Floats:
         """Close to `variances`, at any size."""
         return self.variances
+
+    def draws_like(self, other: "Operator") -> bool:
+        """Whether a nearly equal covariance makes nearly the same draws from the same white noise."""
+        return False
+
+    def meets(self, lower: Floats, upper: Floats, shift: Floats | None) -> bool:
+        """Whether the law's support passes through the inside of a box."""
+        return True
 
     def columns(self, chosen: Indices) -> Floats:
         """(len(chosen), d), of Σ."""

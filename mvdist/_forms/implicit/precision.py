@@ -21,8 +21,8 @@ _PROBES = 8
 _FILLED: WeakKeyDictionary[MarkovField, MarkovField | None] = WeakKeyDictionary()
 
 
-def checked(matrix: Any) -> Any:
-    """A symmetric copy by columns, without stored zeros."""
+def checked(matrix: Any, is_constrained: bool = False) -> Any:
+    """A symmetric copy by columns, without stored zeros. Constraints may hold an island, whose row is 0."""
     given: Any = matrix if sparse.issparse(matrix) else view_floats("matrix", matrix)
     if len(given.shape) != 2 or given.shape[0] != given.shape[1]:
         raise ValueError(f"matrix must be square; found shape {given.shape}")
@@ -37,8 +37,10 @@ def checked(matrix: Any) -> Any:
             f"matrix must be finite; found {entries.data[at]} at index [{entries.row[at]}, {entries.col[at]}]"
         )
     own, diagonal = entries.tocsc(), entries.diagonal()
-    if diagonal.min() <= 0:
-        not_definite(f"its diagonal has {diagonal.min():g} at index {diagonal.argmin()}")
+    is_island = abs(own).sum(axis=0) + abs(own).sum(axis=1) == 0
+    if (wrong := (diagonal <= 0) & ~(is_island & is_constrained & ~is_island.all())).any():
+        at = int(wrong.argmax())
+        not_definite(f"its diagonal has {diagonal[at]:g} at index {at}" + ", an island" * int(is_island[at]))
     gaps = (own - own.T).tocoo()
     sizes = np.abs(gaps.data) / np.sqrt(diagonal[gaps.row]) / np.sqrt(diagonal[gaps.col])
     if sizes.max(initial=0.0) > asymmetry:
@@ -67,8 +69,20 @@ def factorise(matrix: Any, most_work: float = _MOST_WORK) -> MarkovField:
     # Whole subtrees then follow each other, so a sampler holds few variables at a time.
     places = sparse_factor.postorder(parent)
     earlier = np.argsort(places)
-    order, parent = order[earlier], np.append(places, len(order))[parent[earlier]]
-    precision, starts = _permuted(matrix, order), np.append(0, np.cumsum(lengths[earlier]))
+    return _factorised(
+        matrix, order[earlier], np.append(places, len(order))[parent[earlier]], lengths[earlier]
+    )
+
+
+def in_order(matrix: Any, order: Indices) -> MarkovField:
+    """For a matrix that is much like the one for which this order was found."""
+    parent, lengths = sparse_factor.analyse(*_permuted(matrix, order)[:2], np.inf, np.inf)
+    assert lengths is not None
+    return _factorised(matrix, order, parent, lengths)
+
+
+def _factorised(matrix: Any, order: Indices, parent: Indices, lengths: Indices) -> MarkovField:
+    precision, starts = _permuted(matrix, order), np.append(0, np.cumsum(lengths))
     rows, zeros = sparse_factor.fill(*precision[:2], parent, starts), np.zeros(len(order))
     values, pivots = sparse_factor.cholesky(starts, rows, *precision, zeros, zeros)
     if not pivots.min() > 0:

@@ -209,6 +209,35 @@ def inverse_diagonal(const Py_ssize_t[::1] starts, const int[::1] rows, const do
     return result
 
 
+def integrate_out(
+    double[:, ::1] form, const double[:, ::1] loads, double[:, ::1] products, double[::1] squares
+):
+    """Take the mean of exp(-rᵀ W r / 2) over r + b z, for a standard normal z and each row b of `loads`.
+
+    That keeps its shape, so `form` W is overwritten. Each row also gets its W b and its bᵀ W b.
+    """
+    cdef Py_ssize_t size = form.shape[0], j, a, b
+    cdef double entry, square, done = 0
+    cdef double* product
+    with nogil:
+        for j in range(loads.shape[0]):
+            product, square = &products[j, 0], 0
+            for a in range(size):
+                product[a] = 0
+            for a in range(size):
+                if loads[j, a] != 0:
+                    for b in range(size):
+                        product[b] += loads[j, a] * form[a, b]
+            for a in range(size):
+                square += loads[j, a] * product[a]
+            squares[j], entry = square, 1 / (1 + square)
+            for a in range(size):
+                if product[a] != 0:
+                    for b in range(size):
+                        form[a, b] -= product[a] * product[b] * entry
+            count_work(&done, size * size)
+
+
 def solve(
     const Py_ssize_t[::1] starts, const int[::1] rows, const double[::1] values, double[:, ::1] vectors,
     bint transposed,

@@ -9,7 +9,9 @@ _Ints = NDArray[np.intc]
 _Vector = NDArray[np.uint32]
 
 class Rows:
-    def __init__(self, starts: Indices, slots: _Ints, values: NDArray[Any]) -> None: ...
+    def __init__(
+        self, starts: Indices, slots: _Ints, values: NDArray[Any], dependent: int = 0, *ties: Rows
+    ) -> None: ...
 
 def assign_slots(starts: Indices, rows: _Ints) -> _Ints: ...
 def run(

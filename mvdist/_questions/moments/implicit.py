@@ -88,5 +88,10 @@ def cdf_misses(errors: Floats, options: Options) -> Iterator[Miss]:
 def _regressed(operator: Operator, kept: Indices, marginal: Problem[Boxes], means: Floats) -> Floats:
     """Return how far all the coordinates' means move, given the `means` of those that are `kept`."""
     weights, law = np.zeros((len(means), operator.dim)), marginal.law
-    weights[:, kept] = [np.linalg.solve(law.shape.matrix[0], offset) for offset in means - law.loc]
+    matrix, offsets = law.shape.matrix[0], means - law.loc
+    if law.shape.singular:  # as constraints may make it
+        sd = np.where(law.shape.sd[0] > 0, law.shape.sd[0], 1)
+        weights[:, kept] = offsets / sd @ np.linalg.pinv(matrix / sd / sd[:, None], 1e-13, True) / sd
+    else:
+        weights[:, kept] = [np.linalg.solve(matrix, offset) for offset in offsets]
     return operator.times(weights)

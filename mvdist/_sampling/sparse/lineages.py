@@ -59,15 +59,15 @@ class Lineages(NamedTuple):
     needs_population: bool
 
     def sums(
-        self, block: Block, table: Floats, s: Floats, mean: Floats
+        self, block: Block, table: Floats, s: Floats, means: Floats
     ) -> tuple[Floats, Floats, Population | None]:
-        """The last three fields of `WeightedPoints`. `mean` is the fit's at this S."""
+        """The last three fields of `WeightedPoints`. `means` are the fit's mean and α at this S."""
         weights, are_related = block.weights, len(block.paths[2]) > 1
         draws, edges = self.sweeps.run(table, block.paths, weights, block.rng, are_related)
-        origin = mean + self.steps.bounds[:, SHIFT] * self.steps.units
+        origin = means[0] + self.steps.bounds[:, SHIFT] * self.steps.units
         edges[:AT_SHIFT] *= s
         edges[MEAN] = (edges[MEAN] + weights.sum() * origin) / s
-        by_parameters = np.array([self._slope(tangent, block, s, mean) for tangent in self.tangents])
+        by_parameters = np.array([self._slope(tangent, block, s, means) for tangent in self.tangents])
         if not self.needs_population:
             return edges[:, self.place], by_parameters, None
         free, units = self.place[self.is_free], self.sweeps.units[:, None]
@@ -77,8 +77,12 @@ class Lineages(NamedTuple):
         population = Population(weights, np.full(BLOCK, s), values, centres, block.families, stray)
         return edges[:, self.place], by_parameters, population
 
-    def _slope(self, tangent: Tangent[Neighbour], block: Block, s: Floats, mean: Floats) -> float:
-        near, far = (moved.log_weights(s, mean, *block.paths) for moved in (tangent.near, tangent.far))
+    def _slope(self, tangent: Tangent[Neighbour], block: Block, s: Floats, means: Floats) -> float:
+        near, far = (moved.log_weights(s, means, *block.paths) for moved in (tangent.near, tangent.far))
+        # Under constraints a path's weight may reach 0 within the step, but then it is next to nothing.
+        counts = (block.weights > 0) & (
+            (near != -np.inf) & (far != -np.inf) | (not self.steps.ties.dependent)
+        )
         if self.centre is not None and tangent.stencil.one_sided:
-            near, far = np.array([near, far]) - self.centre.log_weights(s, mean, *block.paths)
-        return float((block.weights * np.where(block.weights > 0, tangent.stencil.slope(near, far), 0)).sum())
+            near, far = np.array([near, far]) - self.centre.log_weights(s, means, *block.paths)
+        return float((block.weights * np.where(counts, tangent.stencil.slope(near, far), 0)).sum())

@@ -16,10 +16,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mvdist._arrays import Floats, lazy
-from mvdist._forms.implicit.field_part import field_of
 from mvdist._forms.implicit.markov_field import Columns, MarkovField
 from mvdist._forms.implicit.operator import Operator
-from mvdist._forms.implicit.unfactored import dot, on_pattern_of
+from mvdist._forms.implicit.unfactored import dot
 from mvdist._kernels.columns import BLOCK, LOWER, SHIFT, UPPER, WIDTH
 from mvdist._kernels.sparse import factors, particles
 from mvdist._options import Options
@@ -73,13 +72,14 @@ class Islands(Proposal):
     route = ROUTE
 
     def __init__(
-        self, field: MarkovField, bounds: Floats, df: float, request: Request, options: Options
+        self, twist: TwistedField, bounds: Floats, df: float, request: Request, options: Options
     ) -> None:
-        """The variables past those that have `bounds` are hidden."""
+        """The variables past those that have `bounds` are hidden. `twist` has no sites yet."""
+        field = twist.field
         self.request, self.place, self.finite = request, field.place[: len(bounds)], np.isfinite(bounds.T[:2])
         bounds, variances = _in_order(field, bounds), field.rough_variances[field.order]
         prior, s = field.factor.diagonal, scale.first_guess(bounds, variances, df)
-        fit = Fit(TwistedField(field, np.zeros(field.dim)), bounds, variances, prior**-2.0, s)
+        fit = Fit(twist, bounds, variances, prior**-2.0, s)
         fit, self.scales = scale.fitted(fit, df, lambda fit: np.array([fit.mean, fit.linear]), request.power)
         self.variances, twist = fit.variances()[self.place], fit.guarded_twist()
         self.origin, self.steps = ((fit.mean + bounds[:, SHIFT]) / fit.s)[self.place], Steps(twist, bounds)
@@ -87,7 +87,7 @@ class Islands(Proposal):
         self.bias = field.rounding + _GRID_BIAS * field.dim + 1e-15 * cancelled
         matrices, slot = self.steps.matrices, self.steps.slot
         self.slots, self.vector, self.stretch = int(slot.max()) + 1, generating_vector(field.dim + 1), 16
-        entries = sum(len(matrix.rows) for matrix in matrices)
+        entries = sum(len(matrix.rows) for matrix in (*matrices, *self.steps.ties.matrices))
         self.cost = 3 * field.dim + 2 * int(self.finite.all(axis=0).sum()) + ENTRY_COST * entries
         self.cost += ENTRY_COST * entries * (self.slots > _CACHED)
         dtype = self._choose_precision(matrices, slot, options)
@@ -105,17 +105,16 @@ class Islands(Proposal):
             field.release_products()
 
         def neighbour(moved: tuple[Operator, Floats]) -> Neighbour:
-            other = on_pattern_of(field, field_of(moved[0]))
-            return Neighbour(other, _in_order(field, moved[1]), fit, twist, self.steps)
+            return Neighbour(twist.moved(moved[0]), _in_order(field, moved[1]), fit, self.steps)
 
         tangents, centre = [each.map(neighbour) for each in self.request.tangents], None
         if any(each.stencil.one_sided for each in tangents):
-            centre = Neighbour(field, fit.bounds, fit, twist, self.steps)
+            centre = Neighbour(twist, fit.bounds, fit, self.steps)
         is_free = ~(self.finite[0] | self.finite[1])
         self.lineages = Lineages(
             self.steps, sweeps, tangents, centre, self.place, is_free, self.request.needs_population
         )
-        self.given_sd = np.abs(sweeps.units)[self.place]
+        self.given_sd = sweeps.given_sd[self.place]
         again = 1 + 2 * len(tangents) * (DOUBLE_COST if dtype is np.float32 else 1)
         self.cost += (again * self.cost + sweeps.cost) * BLOCK / self.piece
 
@@ -130,13 +129,20 @@ class Islands(Proposal):
     def _choose_precision(self, matrices: list[Columns], slot: Any, options: Options) -> type:
         """float32 lanes, if they move the log weights by far less than the error that the run will have."""
         table = self._table(np.exp(np.array(self.scales.mode)))[0]
-        double, single = (kernel_rows(matrices, dtype, slot) for dtype in (np.float64, np.float32))
+        double, single = (
+            kernel_rows(matrices, dtype, slot, self.steps.ties) for dtype in (np.float64, np.float32)
+        )
         exact, rounded = (
             particles.run(rows, rest, self.slots, table, self.vector, PILOT_KEY, 0, BLOCK, len(table))[0]
             for rows, rest in (double, single)
         )
         change = rounded - exact
-        bias = float(abs(change.mean()) + 3 * change.std() / math.sqrt(BLOCK)) + _SINGLE_BIAS * len(table)
+        if self.steps.ties.dependent:  # many points then have no weight, and a draw needs all its digits
+            change = change[exact > -np.inf]
+            change = np.array([np.inf]) if self.request.draws or len(change) < BLOCK // 8 else change
+        bias = float(abs(change.mean()) + 3 * change.std() / math.sqrt(len(change))) + _SINGLE_BIAS * len(
+            table
+        )
         self.rows = single if bias < 1 else double
         self._pilot(2 * BLOCK)
         room = math.sqrt(self.variance / math.prod(run_size(self.sampler(False), options)))
@@ -241,5 +247,5 @@ class Islands(Proposal):
                 continue
             block = Block.of(weights, island.ancestors, history, len(table), self.vector, key, first)
             yield WeightedPoints(
-                by_ancestor, log_s, *self.lineages.sums(block, table, s, self.scales.mean_at(s)[0])
+                by_ancestor, log_s, *self.lineages.sums(block, table, s, self.scales.mean_at(s))
             )

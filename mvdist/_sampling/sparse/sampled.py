@@ -17,7 +17,7 @@ from mvdist._sampling.race import Race
 from mvdist._sampling.sparse.factors import Factors
 from mvdist._sampling.sparse.look_ahead import Islands
 from mvdist._sampling.sparse.proposal import Proposal, Request
-from mvdist._sampling.sparse.twisted_field import Breakdown
+from mvdist._sampling.sparse.twisted_field import Breakdown, TwistedField
 from mvdist._sampling.sparse.union import Outside
 
 # By the sum of the sides' probabilities. Under the first the union runs alone; under the second it is tried.
@@ -78,10 +78,16 @@ def propose(box: ImplicitBox, df: float, request: Request, options: Options) -> 
     proposal: Proposal
     if isinstance(box.operator, FactorModel):
         proposal = Factors(box.operator, _bounds(box), df, request)
+    elif box.operator.nullity:
+        from mvdist._sampling.sparse import dependent  # it would slow `import mvdist`
+
+        proposal = Islands(
+            dependent.for_box(box.operator, _bounds(box), df), _bounds(box), df, request, options
+        )
     else:
         field = field_of(box.operator)
         try:
-            proposal = Islands(field, _bounds(box), df, request, options)
+            proposal = Islands(TwistedField(field, np.zeros(field.dim)), _bounds(box), df, request, options)
         except Breakdown:
             if (filled := copy(with_fill(field))) is None:
                 raise ValueError(
@@ -89,7 +95,7 @@ def propose(box: ImplicitBox, df: float, request: Request, options: Options) -> 
                     "breaks down. Add a small nugget inside the kernel"
                 ) from None
             filled.log_volume = field.log_volume
-            proposal = Islands(filled, _bounds(box), df, request, options)
+            proposal = Islands(TwistedField(filled, np.zeros(field.dim)), _bounds(box), df, request, options)
     return proposal if math.isfinite(proposal.log_scale + proposal.bias) else None
 
 

@@ -14,7 +14,6 @@ from scipy import special
 
 from mvdist._arrays import Floats, Indices
 from mvdist._forms.implicit.box import ImplicitBox
-from mvdist._forms.implicit.field_part import field_of
 from mvdist._forms.implicit.low_rank import FactorModel
 from mvdist._kernels.columns import BLOCK
 from mvdist._options import Options
@@ -33,9 +32,9 @@ def suits(box: ImplicitBox, options: Options, tolerance: float) -> bool:
     operator = box.operator
     if box.df < math.inf or isinstance(operator, FactorModel) or not operator.is_normalised:
         return False
-    # A tangent's draws follow the centre's only if both take their variables in one order.
-    orders = [field_of(moved.operator).order for each in box.tangents for moved in (each.near, each.far)]
-    if any((order != field_of(operator).order).any() for order in orders):
+    if not all(
+        operator.draws_like(moved.operator) for each in box.tangents for moved in (each.near, each.far)
+    ):
         return False
     chances = special.ndtr(np.concatenate([box.lower, -box.upper]) / np.sqrt(operator.rough_variances))
     if not (0 < chances.sum() < _MOST_OUTSIDE and chances.max() < _LIKELIEST_SIDE):

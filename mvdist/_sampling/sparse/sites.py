@@ -62,6 +62,14 @@ class Twist(ABC):
     def cavities(self) -> Floats:
         """Each variable's variance under all the sites but its own."""
 
+    def on_support(self, mean: Floats) -> Floats:
+        """A point near it that meets any constraints."""
+        return mean
+
+    def with_multipliers(self, linear: Floats, wanted: Floats) -> Floats:
+        """The sites' α may gain any sum of the constraints' rows. This is the nearest to `wanted`."""
+        return linear
+
 
 T = TypeVar("T", bound=Twist)
 
@@ -140,9 +148,12 @@ class Fit(Generic[T]):
         for _ in range(_NEWTON_STEPS):
             table = kernel.cut(self.bounds, self.s, self.centre, self.cavity)
             cut, cut_precision = table[:2]
-            imbalance = (cut - self.centre) / self.cavity + cut_precision * (cut - self.mean) - self.linear
-            self.mean = self.mean + self._response(cut_precision, imbalance)
-            self.linear = self.twist.precision_times(self.mean)
+            wanted = (cut - self.centre) / self.cavity + cut_precision * (cut - self.mean)
+            move = self._response(cut_precision, wanted - self.linear)
+            self.mean = self.mean + move
+            self.linear = self.twist.with_multipliers(
+                self.twist.precision_times(self.mean), wanted - cut_precision * move
+            )
             self.centre = kernel.moved_centres(self.centre, self.cavity, table, self.mean)
             if not dot((self.mean - cut) ** 2, 1 / self.cavity + cut_precision) > tolerance:
                 break
@@ -155,10 +166,11 @@ class Fit(Generic[T]):
 
         return conjugate_gradients(times, self.twist.solve, imbalance, 1e-3, floor, _GRADIENT_STEPS)
 
-    def response(self, linear_change: Floats, limit_change: Floats) -> Floats:
-        """About how the mean moves, if Q times it and the limits do so by a little."""
+    def response(self, linear_change: Floats, limit_change: Floats) -> tuple[Floats, Floats]:
+        """About how the mean and α move, if Q times the mean and the limits do so by a little."""
         cut_precision = self.cuts().cut_precision
-        return self._response(cut_precision, cut_precision * limit_change - linear_change, 0.0)
+        move = self._response(cut_precision, cut_precision * limit_change - linear_change, 0.0)
+        return move, cut_precision * (limit_change - move)
 
 
 def oriented(bounds: Floats, units: Floats) -> tuple[Floats, Floats]:

@@ -10,15 +10,19 @@ from mvdist._forms.implicit.unfactored import dot
 from mvdist._kernels.columns import LOWER, SHIFT, UPPER, WIDTH
 from mvdist._kernels.sparse import particles
 from mvdist._sampling.sparse import sites, twisted_field
-from mvdist._sampling.sparse.twisted_field import TwistedField
+from mvdist._sampling.sparse.twisted_field import Ties, TwistedField
 
 ENTRY_COST, DOUBLE_COST = 0.12, 2.5  # nanoseconds for an entry of a row; and double over single
 
 
-def kernel_rows(matrices: list[Columns], dtype: type, slot: Any) -> tuple[Any, Any]:
+def kernel_rows(matrices: list[Columns], dtype: type, slot: Any, ties: Ties) -> tuple[Any, Any]:
     """The kernel's two arguments, of which the second may be None."""
-    rows, *rest = (particles.Rows(m.starts, slot[m.rows], m.values.astype(dtype)) for m in matrices)
-    return rows, rest[0] if rest else None
+
+    def rows(matrix: Columns, *more: Any) -> particles.Rows:
+        return particles.Rows(matrix.starts, slot[matrix.rows], matrix.values.astype(dtype), *more)
+
+    first, *rest = matrices
+    return rows(first, ties.dependent, *map(rows, ties.matrices)), rows(rest[0]) if rest else None
 
 
 class Steps:
@@ -28,12 +32,15 @@ class Steps:
         self.bounds, self.units = sites.oriented(bounds, twist.pivots**-0.5)
         self.shares = twist.precisions / (twist.pivots + twist.precisions)
         self.constant = float(np.log(np.abs(self.units)).sum()) - twist.field.log_volume
-        self.matrices = twist.rows(self.units)
+        self.matrices, self.ties = twist.rows(self.units), twist.ties(self.units)
 
     @lazy
     def slot(self) -> Any:
-        """For each variable. A slot is used again once no later step needs it."""
-        return particles.assign_slots(*twisted_field.joint_pattern(self.matrices))
+        """For each variable and running sum. A slot is used again once no later step needs it."""
+        dependent, sums, _ = self.ties
+        shared = particles.assign_slots(*twisted_field.joint_pattern(self.matrices))[dependent:]
+        own = np.arange(dependent + sums, dtype=np.intc)
+        return np.concatenate([own[:dependent], shared + len(own), own[dependent:]])
 
     def table(self, s: Floats, mean: Floats, linear: Floats) -> tuple[Floats, float]:
         """The steps of _kernels/sparse/particles.pyx at this S, and the log of the weights' unit.

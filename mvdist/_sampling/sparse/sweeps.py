@@ -14,12 +14,13 @@ import numpy as np
 from mvdist._arrays import Floats, Indices
 from mvdist._kernels.columns import AT_BOTH, AT_LOWER, AT_SHIFT, AT_UPPER, BLOCK, LOWER, MEAN, UPPER, WIDTH
 from mvdist._kernels.sparse import particles
-from mvdist._sampling.sparse import sites, twisted_field
+from mvdist._sampling.sparse import sites
 from mvdist._sampling.sparse.sites import Fit
 from mvdist._sampling.sparse.steps import DOUBLE_COST, ENTRY_COST, Steps, kernel_rows
 from mvdist._sampling.sparse.twisted_field import TwistedField
 
 _LINEAR = 3  # the column of a table of steps
+_CARRIED_COST = 3  # nanoseconds
 _SOFT = 0.3  # a limit is soft if its variable keeps this share of its cavity's variance given all the others
 
 
@@ -27,12 +28,19 @@ class Sweeps:
     """The arrays are in the factor's order."""
 
     def __init__(self, fit: Fit[Any], twist: TwistedField, steps: Steps, dtype: type, island: int) -> None:
-        self.twist, self.step_units, slots = twist, steps.units, np.arange(len(steps.units), dtype=np.intc)
-        links, self.units = twisted_field.links(twist.field, steps.units)
-        self.link_rows = kernel_rows([links], dtype, slots)[0]
-        self.path_rows = kernel_rows(steps.matrices, dtype, slots)
+        self.twist, self.step_units, self.slots = twist, steps.units, len(steps.units) + steps.ties.sums
+        (links, self.units, ties), slots = twist.links(steps.units), np.arange(self.slots, dtype=np.intc)
+        self.link_rows = kernel_rows([links], dtype, slots, ties)[0]
+        self.path_rows = kernel_rows(steps.matrices, dtype, slots, steps.ties)
         self.links = links._replace(values=links.values.astype(dtype))
         lower, upper = np.isfinite(fit.bounds[:, [LOWER, UPPER]]).T
+        # Row j has how far its step moves each dependent variable.
+        self.carried = ties.matrices[0].array().T[:, : ties.dependent] if ties.dependent else None
+        # A variable with no limits is normal given the rest, unless it is dependent or carries limits.
+        self.is_normal = np.arange(len(lower)) >= ties.dependent
+        if self.carried is not None:
+            self.is_normal &= abs(self.carried) @ (lower | upper)[: ties.dependent] == 0
+        self.given_sd = np.abs(self.units) * np.where(self.is_normal | lower | upper, 1, 1e-100)
         between = (fit.cuts().limit / fit.s - fit.bounds[:, LOWER]) / fit.bounds[:, WIDTH]
         self.upper_share = np.where(lower & upper, np.clip(between, 0, 1), upper)
         # Noise softens the limits, so that one sweep settles them and their slopes are steady.
@@ -41,6 +49,7 @@ class Sweeps:
         )
         self.count = 1 if self.is_soft else max(4, island // BLOCK)
         self.cost = 1.5 * self.count * (5 * len(slots) + ENTRY_COST * len(links.rows))
+        self.cost += 0 if self.carried is None else 1.5 * self.count * _CARRIED_COST * self.carried.nnz
         self.cost *= 1 if dtype is np.float32 else DOUBLE_COST
 
     def run(
@@ -52,10 +61,11 @@ class Sweeps:
         are_related: bool,
     ) -> tuple[Floats, Floats]:
         """The swept draws in `units`, and the sums of their edges at S = 1, from the table's origin."""
-        draws = particles.paths(*self.path_rows, len(table), table, *paths)[0]
+        draws = particles.paths(*self.path_rows, self.slots, table, *paths)[0][: len(table)]
         ratio = self.step_units / self.units
         draws *= ratio[:, None].astype(draws.dtype)
         own = table * np.column_stack([ratio, ratio, ratio, 1 / ratio, ratio])
+        own[:, _LINEAR] = self._along_steps(own[:, _LINEAR])
         keys = rng.integers(2**63, size=2).tolist()
         if are_related:  # the paths share their beginnings
             particles.gibbs(self.link_rows, draws, own, paths[0], keys[0], weights, self.count // 2)
@@ -66,11 +76,17 @@ class Sweeps:
         excess = self.twist.precisions * stray
         edges[[AT_BOTH, AT_SHIFT]] -= excess
         edges[[AT_LOWER, AT_UPPER]] -= excess * [1 - self.upper_share, self.upper_share]
-        edges[MEAN] -= stray * self.is_soft
+        edges[MEAN] = self.twist.on_support(edges[MEAN] - stray * self.is_soft)
         return draws, edges
 
+    def _along_steps(self, linear: Floats) -> Floats:
+        return linear if self.carried is None else linear + self.carried @ linear[: self.carried.shape[1]]
+
     def centres(self, draws: Floats, table: Floats, chosen: Indices) -> Floats:
-        """The means of some variables that have no limits, given all the others, in `units`."""
-        linear = table[chosen, _LINEAR] / self.step_units[chosen] * self.units[chosen]
-        centres: Floats = self.links.array()[:, chosen].T @ draws - linear[:, None]
-        return centres
+        """The means of some variables that have no limits, given all the others, in `units`.
+
+        One that is not normal given those has its draw instead, and next to no `given_sd`.
+        """
+        linear = self._along_steps(table[:, _LINEAR] / self.step_units * self.units)[chosen]
+        centres = self.links.array()[:, chosen].T @ draws - linear[:, None]
+        return np.where(self.is_normal[chosen, None], centres, draws[chosen])

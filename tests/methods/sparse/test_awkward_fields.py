@@ -119,8 +119,8 @@ def test_a_nearly_dependent_constraint_is_not_dropped():
 
 
 @pytest.mark.parametrize("scale", [1, 3, 0.7, 11])
-def test_a_whole_row_under_constraints_has_no_likelihood(scale):
-    law = mvnormal(0, Precision(scale * walk(1), constraints=ONES))
+def test_a_whole_row_has_no_likelihood_once_the_constraints_are_written_out(scale):
+    law = mvnormal(0, Precision(scale * walk(1), constraints=ONES).toarray())
     with pytest.raises(ValueError, match="no density"):
         law.loglik(law.rvs(rng=0))
 

@@ -24,6 +24,10 @@ _MOST_STEPS = 500  # contrasts in a step-down test, each of which may need an in
 _FEW = 15
 _P_RTOL_FOR_EACH, _LOOSEST_P_RTOL = 2e-5, 1e-2
 _WIDTH_RTOL = 1.3e-3  # half a unit in the third digit of a field's critical value, which is near 4
+# Where a band's variance is near the rounding of `cov`, its correlations are unknown. So many deviations of
+# that noise, in quadrature, keep the coverage whatever they are. This is done if the noise has a share of the
+# largest variance between these two, where it matters and yet leaves the widest intervals within 1%.
+_NOISE_DEVIATIONS, _LEAST_NOISE, _MOST_NOISE = 6, 1e-10, 2e-3
 
 
 class ConfidenceInterval(NamedTuple):
@@ -67,7 +71,7 @@ def simultaneous(
     **options
         As for `integrate`. A tolerance applies to each p-value, and to the intervals' critical value. With
         none, m > 15 contrasts get p-values to a relative m / 50,000, or at most 1%, and more than 50 get
-        widths to 0.13%.
+        widths to 0.13%. Such a band is widened where a float32 `cov` has left a variance few digits.
 
     Returns
     -------
@@ -179,16 +183,31 @@ class Simultaneous(Frozen):
             raise ValueError(f"confidence_level must lie strictly between 0 and 1; found {level}")
         if level not in self._critical_values:
             law, contrasts = self._family
-            options = with_default(
-                self._options, self._varies.sum() > MANY, rtol=_WIDTH_RTOL, atol=_WIDTH_RTOL
-            )
+            if self._noise.any():  # the margins allow for it, so the matrix is taken as exact
+                law = mvt(shape=law._law.shape.matrix[0], df=self.df)
+            options = self._width_options
             tail = "both" if self.alternative == "two-sided" else "lower"
             self._critical_values[level] = law.critical_value(level, tail, contrasts=contrasts, **options)
         margin, open_end = self._critical_values[level] * self.std_error, np.full(len(self.labels), np.inf)
+        margin = np.copysign(np.hypot(margin, _NOISE_DEVIATIONS * self._noise), margin)
         return ConfidenceInterval(
             -open_end if self.alternative == "less" else self.estimate - margin,
             open_end if self.alternative == "greater" else self.estimate + margin,
         )
+
+    @lazy
+    def _width_options(self) -> Keywords:
+        return with_default(self._options, self._varies.sum() > MANY, rtol=_WIDTH_RTOL, atol=_WIDTH_RTOL)
+
+    @lazy
+    def _noise(self) -> Floats:
+        """For each point of a band with the default accuracy, the deviation that rounding may hide."""
+        variances = self._law._law.shape.rounding_variance
+        if variances is not None and self._matrix is None and self._width_options is not self._options:
+            share = variances.max() / self.std_error.max() ** 2
+            if _LEAST_NOISE < share < _MOST_NOISE:
+                return np.where(self.std_error > 0, np.sqrt(variances[0]), 0)
+        return np.zeros(len(self.labels))
 
     @lazy
     def _family(self) -> tuple[mvt, Any]:

@@ -269,3 +269,18 @@ def test_a_fit_s_intercepts_are_groups_only_if_they_stand_alone():
         simultaneous(fit(data, {"const": one, "x": x}), contrasts="control")
     found = simultaneous(fit(data, {"const": one}), contrasts="control")
     assert found.estimate == pytest.approx([np.mean(y[1] - y[0])])
+
+
+def test_the_band_of_a_noise_free_posterior_in_single_precision():
+    def posterior(dtype):
+        x, seen = np.linspace(0, 10, 201), np.arange(10, 201, 20)
+        prior = np.exp(-((x - x[:, None]) ** 2) / 4).astype(dtype)
+        return prior - prior[:, seen] @ np.linalg.solve(prior[seen][:, seen], prior[seen])
+
+    cov, rng = posterior(float), np.random.default_rng(0)
+    high = simultaneous(np.zeros(201), posterior(np.float32)).confidence_interval().high
+    curves = np.abs(rng.multivariate_normal(np.zeros(201), cov, 40_000, check_valid="ignore"))
+    varies = cov.diagonal() > 1e-9
+    critical = np.quantile((curves[:, varies] / np.sqrt(cov.diagonal()[varies])).max(axis=1), 0.95)
+    assert high[0] == pytest.approx(critical * cov[0, 0] ** 0.5, rel=0.015)
+    assert 0.945 < (curves <= high + 1e-6).all(axis=1).mean() < 0.975

@@ -126,7 +126,9 @@ class Probabilities(Distribution):
         -------
         ndarray, shape (..., d)
             In the order of the distribution's coordinates. It is monotone, and ends in `prob_box`. It is
-            exact for a Markov chain. A value under 1e-280 may be given as 0.
+            exact for a Markov chain. A value under 1e-280 or `atol` may be given as 0. Any other structured
+            covariance is written out, for up to 25,000 coordinates. Given `atol`, those that are nearly sure
+            do not count, nor those that follow a value under it.
 
         Examples
         --------

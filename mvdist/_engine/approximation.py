@@ -98,6 +98,18 @@ def probabilities(solve: Callable[..., Estimates], problem: Problem[Any], option
     return estimates
 
 
+def running(solve: Callable[..., Estimates], problem: Problem[Any], options: Options) -> Estimates:
+    """As `probabilities`, for leading parts. One that is under the tolerance is known only to be small."""
+    if _has_matrix(problem.law):
+        return solve(problem.written_out(), options)
+    (estimates, _), *coarser = _answers(solve, problem, options)
+    for other, _ in coarser:
+        is_small = np.fmax(estimates.value, other.value) < options.explicit * options.atol / 2
+        other.log_value[is_small] = estimates.log_value[is_small]
+    _cover(problem, estimates, coarser, options)
+    return estimates
+
+
 def derivatives(
     differentiate: Callable[..., Derivatives],
     solve: Callable[..., Estimates],

@@ -54,6 +54,7 @@ def cover(estimates: Estimates, problem: Problem[Any], options: Options) -> list
 def cover_running(
     parts: Estimates,
     problem: Problem[Boxes],
+    order: Indices,
     options: Options,
     solve: Callable[[Problem[Boxes], Options], Estimates],
 ) -> None:
@@ -70,8 +71,8 @@ def cover_running(
         second = solve(relaxed[1], for_a_check(options))
         _grow(parts, second, np.add(*_moves(parts, second)), options)
     sd, noise = shape.sd[law.which], shape.rounding_variance[law.which]
-    shares = np.maximum.accumulate(np.where(_is_cut(problem, sd) & (noise > 0), np.sqrt(noise) / sd, 0)[0])
-    if not (_STEEPEST * shares * parts.value > tolerable(parts.value, options)).any():
+    shares = np.where(_is_cut(problem, sd) & (noise > 0), np.sqrt(noise) / sd, 0)[0, order]
+    if not (_STEEPEST * np.maximum.accumulate(shares) * parts.value > tolerable(parts.value, options)).any():
         return
     noisy = replace(law, shape=shape.widened(NOISE_MULTIPLE * shape.rounding_variance, False))
     second = solve(

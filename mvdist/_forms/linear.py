@@ -95,21 +95,23 @@ def reduce_polytope(law: Law, lower: Floats, upper: Floats, matrix: Floats) -> R
     return reduction
 
 
-def leading_parts(law: Law, lower: Floats, upper: Floats) -> tuple[Floats, Floats, Indices]:
+def leading_parts(law: Law, lower: Floats, upper: Floats, order: Indices) -> tuple[Floats, Floats, Indices]:
     """Sort the coordinates of one box, without merging any, for the question of all its leading parts.
 
     Returns the lower and upper limits and the widths (3, d), about the location and in the law's own units;
-    for each part, 0 if it is empty, NaN if it is undefined and else 1; and the coordinates that bind.
+    for each part, 0 if it is empty, NaN if it is undefined and else 1; and the places that bind. The
+    coordinates join the parts in this `order`.
     """
     dim = law.dim
     limits = _stacked(lower, upper, law.loc.shape).reshape(3, dim, 1)  # each coordinate is a box of its own
-    varies = np.ones(dim) if isinstance(law.shape, Implicit) else law.shape.sd[law.which[0]] > 0
+    varies = law.shape.sd[law.which[0]] > 0 if law.shape.singular else np.ones(dim)
     units = np.array(varies, float).reshape(dim, 1)
     centre = np.ascontiguousarray(law.loc.reshape(dim, 1))
     counts = kernel.standardise(limits, centre, np.arange(dim), units, None, None, None, law.df)
-    known = _KNOWN.take(np.minimum.accumulate(counts) + 2, mode="clip")
-    binds = (counts > 0) & (known == 1)
-    return np.where(binds, limits[..., 0], [[-np.inf], [np.inf], [np.inf]]), known, where(binds)
+    known = _KNOWN.take(np.minimum.accumulate(counts[order]) + 2, mode="clip")
+    binds = (counts[order] > 0) & (known == 1)
+    free = [[-np.inf], [np.inf], [np.inf]]
+    return np.where(binds[np.argsort(order)], limits[..., 0], free), known, where(binds)
 
 
 def slabs_in_order(law: Law, limits: Floats, kept: Indices) -> Slabs:

@@ -42,13 +42,16 @@ class RunningQuestion(Question[Estimates]):
         """A method that was forced refuses when the parts are solved `separately`."""
 
 
-def estimates_of(route: int, value: Floats, error: Floats, std_error: Floats, n_evals: Floats) -> Estimates:
+def estimates_of(
+    route: int | Floats, value: Floats, error: Floats, std_error: Floats, n_evals: Floats
+) -> Estimates:
     """From values and absolute errors."""
     value = value.clip(0, 1)
     rel_error = np.where(value + error < UNDERFLOW, 0, error / value)
-    estimates = Estimates.from_logs(route, np.log(value), np.nan_to_num(rel_error, nan=np.inf), n_evals)
+    estimates = Estimates.from_logs(0, np.log(value), np.nan_to_num(rel_error, nan=np.inf), n_evals)
     estimates.error = np.fmin(error, 1)
     estimates.std_error = std_error
+    estimates.route = route
     return estimates
 
 

@@ -7,15 +7,19 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from mvdist import mvnormal, mvt
-from mvdist._arrays import Floats, Indices, first, located, view_floats
+from mvdist._arrays import Floats, first, located, view_floats
+from mvdist._distributions.problems import region_problem
+from mvdist._engine import running
+from mvdist._forms.implicit.shape import Implicit
+from mvdist._forms.law import Law
+from mvdist._forms.shape import Shape
 from mvdist._labels import align_points
 from mvdist._options import Keywords, parse
-from mvdist._warn import collected_warnings, warn
+from mvdist._regions.linear import Box
 from mvdist.inference._arguments import MANY, with_default
 
 _MAP_ATOL = 2e-3  # for a field of many sites, with no tolerance given
-_SURE = 0.01  # of `atol`: the sites whose chances of failing add up to less are left out of the integral
-_FIRST_SITES = 3000  # in doubt; more are taken only if the function has not yet fallen to 0
+_EXACT_VARIANCES = 5000  # sites of a Vecchia field, each of whose variances costs a solve
 
 
 def excursion(
@@ -24,7 +28,8 @@ def excursion(
     """For each site, the chance that it and all sites with a greater marginal chance lie beyond a level.
 
     The sites at which this is at least 0.95 are the excursion set: with that probability, the field is beyond
-    the level at all of them at once. Sites with equal marginal chances enter together.
+    the level at all of them at once. Sites with equal marginal chances enter together. Those of a `Vecchia`
+    field of over 5,000 sites are ranked by the kernel's own variances.
 
     Parameters
     ----------
@@ -58,23 +63,15 @@ def excursion(
         raise TypeError(f"above must be True or False; found {above!r}")
     levels = _levels(distribution, level)
     options = with_default(options, distribution.dim > MANY, atol=_MAP_ATOL)
-    parsed = parse(options)
-    atol = parsed.atol if parsed.explicit else 0.0
-    margins = _margins(distribution, levels, above)
+    parsed, sd = parse(options), _deviations(distribution._law.shape)
+    margins = _margins(distribution._law, sd, levels, above)
     order = np.argsort(-margins, kind="stable")
-    margins = margins[order]
-
-    # Bonferroni's bound serves the first sites, and those that cannot be beyond the level come last.
-    failing = np.cumsum(special.stdtr(distribution._law.df, -margins))
-    n_sure = np.count_nonzero(failing < _SURE * atol if atol else margins == np.inf)
-    in_doubt = order[n_sure : np.count_nonzero(margins > -np.inf)]
-    chances = np.full(len(order), float(parsed.complement))
-    chances[:n_sure] = failing[:n_sure] if parsed.complement else 1 - failing[:n_sure]
-    running = _running(distribution, in_doubt, levels, above, atol, options)
-    chances[n_sure : n_sure + len(running)] = running
-    chances = (np.maximum if parsed.complement else np.minimum).accumulate(chances)
+    # A constant is not beyond itself, though a box would hold it.
+    levels = np.where((sd == 0) & np.isinf(margins), -margins if above else margins, levels)
+    box = Box(levels, np.inf) if above else Box(-np.inf, levels)
+    chances = running.values(region_problem(distribution._law, box), parsed, order)
     by_site = np.empty(len(order))
-    by_site[order] = chances[np.searchsorted(-margins, -margins, side="right") - 1]
+    by_site[order] = chances[np.searchsorted(-margins[order], -margins[order], side="right") - 1]
     return by_site
 
 
@@ -91,38 +88,40 @@ def _levels(distribution: mvnormal | mvt, level: ArrayLike) -> Floats:
 
 
 @np.errstate(all="ignore")
-def _margins(distribution: mvnormal | mvt, levels: Floats, above: bool) -> Floats:
+def _margins(law: Law, sd: Floats, levels: Floats, above: bool) -> Floats:
     """How far each site is beyond its level, as a quantile of the central law. Chances would round to 1."""
-    law, sign = distribution._law, 1 if above else -1
-    sd, gaps = law.shape.sd[0], sign * (law.loc.ravel() - levels)
+    sign = 1 if above else -1
+    gaps = sign * (law.loc.ravel() - levels)
+    central = np.where(gaps == 0, np.where(sd > 0, 0, -np.inf), gaps / sd)
     if law.noncentrality is None:
-        return np.where(gaps == 0, np.where(sd > 0, 0, -np.inf), gaps / sd)  # a constant is not beyond itself
-    shifts = sign * law.noncentrality.ravel() / sd
-    failing, holding = special.nctdtr(law.df, shifts, -gaps / sd), special.nctdtr(law.df, -shifts, gaps / sd)
-    margins = np.where(failing < 0.5, -special.stdtrit(law.df, failing), special.stdtrit(law.df, holding))
-    if not np.isfinite(margins).all():
+        return central
+    df, shifts = law.df, sign * law.noncentrality.ravel()
+    failing, holding = (
+        special.nctdtr(df, shifts / sd, -gaps / sd),
+        special.nctdtr(df, -shifts / sd, gaps / sd),
+    )
+    # A site with no variance of its own is beyond its level if gap * S + shift > 0.
+    squares = df * np.where(gaps * shifts < 0, shifts / gaps, 0) ** 2
+    under, over = special.chdtr(df, squares), special.chdtrc(df, squares)
+    rises = np.where(gaps == 0, shifts, gaps) > 0
+    failing = np.where(sd > 0, failing, np.where(rises, under, over))
+    holding = np.where(sd > 0, holding, np.where(rises, over, under))
+    # SciPy may give NaN for the far tail, whose complement it has as 1.
+    failing, holding = np.where(np.isnan([failing, holding]), [1 - holding, 1 - failing], [failing, holding])
+    least = np.minimum(failing, holding)
+    sizes = np.where(least > 0, -special.stdtrit(df, least), np.inf)
+    margins = np.where((shifts == 0) | np.isinf(gaps), central, np.copysign(sizes, holding - failing))
+    if np.isnan(margins).any():
         raise ValueError(
             "the sites of this noncentral t cannot be put in order: the marginal chance is too near 0 or 1"
-            f"{located(first(~np.isfinite(margins)))}"
+            f"{located(first(np.isnan(margins)))}"
         )
-    return np.asarray(margins, float)
+    return margins
 
 
-def _running(
-    distribution: mvnormal | mvt, sites: Indices, levels: Floats, above: bool, atol: float, options: Keywords
-) -> Floats:
-    """The running chances of these sites, as far as they are over `atol`. Only those are written out."""
-    if not len(sites):
-        return np.empty(0)
-    count = _FIRST_SITES if atol else len(sites)
-    while True:
-        taken = sites[:count]
-        lower, upper = (levels[taken], np.inf) if above else (-np.inf, levels[taken])
-        with collected_warnings() as messages:
-            chances: Floats = distribution._marginal(taken, None).prob_running(lower, upper, **options)
-        if count >= len(sites) or abs(chances[-1] - options.get("complement", False)) < atol / 4:
-            break
-        count *= 2
-    for message in messages:
-        warn(message)
-    return chances
+def _deviations(shape: Shape) -> Floats:
+    """A large Vecchia field has those of its kernel. Any order gives sets with the chance that is claimed."""
+    if isinstance(shape, Implicit) and shape.operator.is_normalised and shape.dim > _EXACT_VARIANCES:
+        return np.sqrt(shape.operator.rough_variances)
+    sd: Floats = shape.sd[0]
+    return sd

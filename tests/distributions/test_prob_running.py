@@ -8,7 +8,10 @@ from scipy import integrate, special, stats
 
 from methods import kit
 from mvdist import AccuracyWarning, mvnormal, mvt
+from mvdist._engine import running_sites
 from mvdist._parallel import workers
+from mvdist._sampling import running
+from mvdist._sampling.running.inside import Inside
 from mvdist._sampling.running.passes import Pass
 from mvdist.covariance import LowRank, Precision, Vecchia
 from reference import autoregression
@@ -54,6 +57,14 @@ def passes(monkeypatch):
 
     monkeypatch.setattr(Pass, "advance", recorded)
     return names
+
+
+@pytest.fixture
+def lines_alone(monkeypatch):
+    """As on a field of thousands of sites."""
+    monkeypatch.setattr(running, "_SOON", 0)
+    monkeypatch.setattr(running, "_HEAD_START", 1e9)
+    monkeypatch.setattr(Inside, "__init__", None)
 
 
 @pytest.mark.builds
@@ -102,7 +113,7 @@ def test_equal_correlations_are_exact():
     ("df", "shift", "limits", "options", "sampler"),
     [
         (np.inf, 0, (3, 0.5), {"atol": 3e-4}, "Lines"),
-        (6, 0.3, (3, 1.5), {"atol": 3e-4}, "Lines"),
+        (6, 0.3, (3, 1.5), {"atol": 3e-4}, "Inside"),
         (np.inf, 0, (1, 0.3), {"rtol": 3e-3}, "Inside"),
         (np.inf, 0, (5, 3), {"rtol": 1e-2, "complement": True}, "Outside"),
         (9, 0, (9, 6), {"rtol": 1e-2, "complement": True}, "Outside"),
@@ -118,6 +129,46 @@ def test_each_pass_meets_its_tolerance(df, shift, limits, options, sampler, pass
     assert_allclose(found, truth if is_outside else 1 - truth, options.get("rtol", 0), options.get("atol", 0))
     assert (np.diff(found) * (1 if is_outside else -1) >= 0).all()
     assert sampler in passes
+
+
+@pytest.mark.builds
+@pytest.mark.parametrize(
+    ("df", "shift", "complement"),
+    [(np.inf, 0, False), (np.inf, 0, True), pytest.param(20, 0.3, False, marks=pytest.mark.slow)],
+)
+def test_a_long_box_under_an_absolute_tolerance(df, shift, complement, lines_alone):
+    """Its first coordinates are nearly sure, and its last come after the probability is spent."""
+    loadings, cov = two_factors(400 if df == np.inf else 260)
+    upper = np.linspace(7, -0.5, len(cov)).clip(0.2) * np.sqrt(cov.diagonal())
+    lower = np.where(np.arange(len(cov)) % 3, -np.inf, -upper)
+    truth = outside_truth(loadings, lower, upper, df, shift)
+    law = mvt(shape=cov, df=df, noncentrality=shift)
+    found = law.prob_running(lower, upper, atol=2e-3, complement=complement)
+    assert_allclose(found, truth if complement else 1 - truth, atol=2e-3)
+
+
+def test_the_lines_converge_between_their_full_readings(lines_alone):
+    """Normals in the plane, as below, with a little noise in many more dimensions."""
+    angles = np.linspace(0, 2.8, 300)
+    law = mvnormal(cov=np.cos(angles - angles[:, None]) + 1e-9 * np.eye(300))
+    assert_allclose(law.prob_running(0, atol=9e-4), (np.pi - angles) / (2 * np.pi), atol=3e-4)
+
+
+def test_a_box_that_was_cut_too_short_is_lengthened(monkeypatch):
+    monkeypatch.setattr(running_sites, "first_count", lambda *_: 30)
+    upper = np.linspace(4, 0, 400)
+    assert_allclose(
+        mvnormal(np.zeros(400)).prob_running(upper=upper, atol=1e-4),
+        stats.norm.cdf(upper).cumprod(),
+        atol=1e-4,
+    )
+
+
+@pytest.mark.parametrize("options", [{}, {"atol": 1e-3}])
+def test_too_many_coordinates_in_doubt_are_refused(options):
+    law = mvnormal(cov=LowRank(np.full((60_000, 2), 0.3), 1.0))
+    with pytest.raises(ValueError, match=r"coordinates in doubt, about \d\d,\d+ here"):
+        law.prob_running(upper=5.3, **options)
 
 
 def test_a_long_series_keeps_its_relative_error():

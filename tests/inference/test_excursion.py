@@ -4,11 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import spatial, stats
+from scipy import spatial, special, stats
 
 from mvdist import mvnormal, mvt
-from mvdist.covariance import Precision
-from mvdist.inference import _excursion, excursion
+from mvdist._forms.implicit.low_rank import FactorModel
+from mvdist._forms.implicit.operator import Operator
+from mvdist.covariance import LowRank, Precision, Vecchia
+from mvdist.inference import excursion
 from reference import autoregression
 
 
@@ -38,6 +40,15 @@ def test_a_noncentral_t_is_ordered_by_its_own_marginals():
     assert excursion(law, 0)[1] == pytest.approx(stats.nct.sf(0, 2, 1.4))
 
 
+@pytest.mark.parametrize("above", [True, False])
+def test_a_noncentral_t_with_constant_sites(above):
+    """The second site is 1 and the last is 0. The third is 2 - 1 / S, and the first (Z + 0.5) / S."""
+    sign = 1 if above else -1
+    law = mvt(sign * np.array([0, 1, 2, 0]), [1, 0, 0, 0], 5, noncentrality=sign * np.array([0.5, 0, -1, 0]))
+    holds = stats.chi2.sf(5 / 4, 5)
+    assert_allclose(excursion(law, 0, above=above), [holds * stats.norm.cdf(0.5), 1, holds, 0], atol=1e-4)
+
+
 def test_the_level_is_matched_to_labels():
     found = excursion(mvnormal(pd.Series([0.0, 5.0], ["a", "b"])), {"b": 5, "a": -np.inf})
     assert_allclose(found, [1, 0.5])
@@ -58,11 +69,29 @@ def test_the_sets_of_a_field_have_their_coverage(df):
         assert abs(held - claimed) < 2e-3 + 3 * np.sqrt(level * (1 - level) / count)
 
 
-def test_only_the_sites_in_doubt_are_written_out(monkeypatch):
-    monkeypatch.setattr(_excursion, "_FIRST_SITES", 20)
-    mean = np.linspace(1000, -1000, 30_000)
-    found = excursion(mvnormal(mean, Precision(autoregression.precision(30_000, [0.0]))), 0)
-    assert_allclose(found, np.cumprod(stats.norm.cdf(mean)), atol=2e-3)
+@pytest.mark.parametrize("kind", ["Precision", pytest.param("Vecchia", marks=pytest.mark.slow), "LowRank"])
+def test_only_the_sites_in_doubt_are_written_out(kind, monkeypatch):
+    """Under the first two, neighbours have a correlation of 0.5, and those in doubt lie 30 sites apart."""
+    dim, sizes, owner = 26_000, [], FactorModel if kind == "LowRank" else Operator
+    places, mean = np.arange(1, 401) * 30, np.full(dim, -9.0)
+    mean[places], mean[places + 15] = np.linspace(4.5, 1, 400), 9
+    factors, weights = np.zeros(1), np.ones(1)
+    if kind == "Precision":
+        cov = Precision(autoregression.precision(dim, [0.5]))
+    elif kind == "Vecchia":
+        cov = Vecchia(np.arange(dim)[:, None], lambda a, b: 0.5 ** abs(a - b.swapaxes(-1, -2)), 5)
+    else:
+        cov, factors = LowRank(np.full((dim, 2), 0.3), 1.0), np.linspace(-7, 7, 57)
+        weights, factors = stats.norm.pdf(factors) / 4, factors * 0.18**0.5
+    law = mvnormal(mean, cov)
+    sd = law.marginal([300]).cov.item() ** 0.5 if kind == "Precision" else 1
+    written = owner.block
+    monkeypatch.setattr(owner, "block", lambda self, kept: sizes.append(len(kept)) or written(self, kept))
+    found = excursion(law, 0)
+    truth = weights @ special.ndtr((mean[places] + factors[:, None]) / sd).cumprod(axis=1)
+    assert_allclose(found[places], truth, atol=2e-3)
+    assert_allclose(np.delete(found, places), np.delete(mean, places) > 0, atol=2e-3)
+    assert 0 < max(sizes) < 1000
 
 
 @pytest.mark.parametrize(

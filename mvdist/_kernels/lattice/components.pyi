@@ -4,10 +4,6 @@ from numpy.typing import NDArray
 from mvdist._arrays import Floats
 
 FACE_GROUP: int
-LOWER: int
-UPPER: int
-SHIFT: int
-FIELDS: int
 
 def sums(
     head: NDArray[np.float32],
@@ -18,5 +14,4 @@ def sums(
     series: Floats,
     complement: bool,
     jobs: NDArray[np.int64],
-    reach: int = 0,
 ) -> Floats: ...

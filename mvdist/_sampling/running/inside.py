@@ -45,35 +45,46 @@ def triangular_factor(faces: Faces) -> Floats:
     return detached(factorise, faces.count * faces.rank**2)
 
 
-class Inside(Pass):
-    route = route("lattice", "running separation of variables")
-    fields = kernel.INSIDE_FIELDS
-    gives_outside = False
+class Steps:
+    """The faces' factor, and the probability of each part as some blocks of points find it."""
 
-    def __init__(self, slabs: Slabs, options: Options) -> None:
-        count, self.rank = slabs.faces.count, slabs.faces.rank
+    def __init__(self, slabs: Slabs, blocks: int = 1) -> None:
+        self.count, self.rank, self.places = slabs.faces.count, slabs.faces.rank, slabs.places
         self.factor = triangular_factor(slabs.faces)
-        shift = np.zeros(count) if slabs.shift is None else slabs.shift[0]
+        shift = np.zeros(self.count) if slabs.shift is None else slabs.shift[0]
         bounds = np.column_stack([slabs.lower[0], slabs.upper[0], shift, slabs.width[0]])
         series, self.series_bias = log_scale_series(slabs.df, False)
-        self.units = np.ones(count)
+        self.units = np.ones(self.count)
         self.arguments = self.factor, bounds, self.units, generating_vector(self.rank + 1), series
-        pilot = self.sums_to(count)(np.array([[0, _PILOT_KEY, 0, BLOCK]], np.int64))[0, 0] / BLOCK
-        self.units[:] = np.minimum.accumulate(np.where(pilot > 0, pilot, 1))
-        super().__init__(count, options, slabs.places, 0.6)
-
-    def sums_to(self, reach: int) -> Sums:
-        return partial(kernel.inside_sums, *self.arguments, reach)
+        job = np.array([[0, _PILOT_KEY, 0, blocks * BLOCK]], np.int64)
+        self.rough: Floats = kernel.inside_sums(*self.arguments, self.count, job)[0, 0] / (blocks * BLOCK)
+        self.units[:] = np.minimum.accumulate(np.where(self.rough > 0, self.rough, 1))
 
     def point_cost(self, reach: Indices | int) -> Floats | float:
         drawn = np.minimum(reach, self.rank)
         cost: Floats = 2 * reach + 18 * drawn + (reach - drawn / 2) * drawn / 12
         return cost
 
+
+class Inside(Pass):
+    route = route("lattice", "running separation of variables")
+    fields = kernel.INSIDE_FIELDS
+    gives_outside = False
+
+    def __init__(self, steps: Steps, options: Options) -> None:
+        self.steps = steps
+        super().__init__(steps.count, options, steps.places, 0.6)
+
+    def sums_to(self, reach: int) -> Sums:
+        return partial(kernel.inside_sums, *self.steps.arguments, reach)
+
+    def point_cost(self, reach: Indices | int) -> Floats | float:
+        return self.steps.point_cost(reach)
+
     def beyond_noise(self, means: Floats, totals: Floats, evals: Floats) -> tuple[Floats, Floats]:
         """Resampling hides the weights' spread, so a part is no surer than any before it."""
         _, squares, fourths, block_squares, block_fourths = totals
-        sizes, blocks = means / self.units, np.ceil(evals / BLOCK)
+        sizes, blocks = means / self.steps.units, np.ceil(evals / BLOCK)
         # About the heaviest point and the heaviest block, over the mean. As heavy ones may have been missed.
         point, block = np.sqrt([fourths / squares, block_fourths / block_squares]) / sizes
         unseen = UNSEEN_COUNT * np.maximum(point / evals, (block - ORDINARY_WEIGHT) / blocks)
@@ -85,5 +96,5 @@ class Inside(Pass):
         missed = unseen[sound - 1] if sound else UNSEEN_COUNT / evals[0]
         unseen[sound:] = missed + 2 * means[sound:]
         faces = np.arange(1, self.count + 1)
-        bias = (GRID_BIAS * faces + self.series_bias) * means
+        bias = (GRID_BIAS * faces + self.steps.series_bias) * means
         return unseen, bias

@@ -37,8 +37,10 @@ class _Parts:
         return totals.swapaxes(0, 1)
 
     def extend(self, points: Floats, parts: Indices, /) -> None:
-        reach, done = int(parts.max()) + 1, int(self.run.points[0])
-        target = min(int(done * (points / self.points[parts]).max()), self.most)
+        """Only as far as the last part asks. Earlier ones that need more then get cheaper points."""
+        last, done = parts.argmax(), int(self.run.points[0])
+        reach = int(parts[last]) + 1
+        target = min(int(done * points[last] / self.points[parts[last]]), self.most)
         affordable = (self.budget - self.work) / (self.replicates * self.owner.point_cost(reach))
         while target > done and target - done > affordable:
             target //= 2
@@ -85,9 +87,10 @@ class Pass(Refinement):
         totals, replicates = self._parts.totals, self._parts.replicates
         each = totals[0] / self._parts.points
         means = each.mean(axis=0)
-        # The squares of a far tail would underflow.
-        spread = np.sqrt(((each / means.clip(1e-305) - (means > 0)) ** 2).sum(axis=0) / (replicates - 1))
-        std_errors = means * spread / np.sqrt(replicates)
+        # The squares of a far tail would underflow. A difference of sums may be negative.
+        sizes = np.abs(means).clip(1e-305)
+        spread = np.sqrt((((each - means) / sizes) ** 2).sum(axis=0) / (replicates - 1))
+        std_errors = sizes * spread / np.sqrt(replicates)
         unseen, bias = self.beyond_noise(
             means, totals.sum(axis=1), self._parts.points.astype(float) * replicates
         )

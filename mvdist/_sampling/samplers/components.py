@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mvdist._arrays import Floats, Indices
 from mvdist._forms.slabs import Slabs
@@ -31,13 +32,16 @@ _LEADING = 16  # on fields of 200 and 400 sites, neither 12 nor 32 was much fast
 _REUSES, _LEFT = (32, 16, 8), (0.005, 0.2)
 _SPARE, _ITERATIONS = 4, 3  # of the subspace iteration, which need not converge
 _GRAZING = 0.1  # a face with this slope along the line turns it half as much as one that is parallel
+_BAND = 64  # faces whose normals stay in the cache
 _FLAT = 1e-9  # a face with a smaller slope is given this one
 
+Singles = NDArray[np.float32]
 
-def point_cost(faces: int, rank: int, reuse: int = _REUSES[1], leading: int = _LEADING) -> float:
-    if rank <= leading + 1:
+
+def point_cost(faces: int, rank: int, reuse: int = _REUSES[1]) -> float:
+    if rank <= _LEADING + 1:
         return 6 + rank + faces * (rank + 8) / 45
-    return rank * (1 + faces / 50) + reuse * (10 + leading + faces * (leading + 16) / 45)
+    return rank * (1 + faces / 50) + reuse * (10 + _LEADING + faces * (_LEADING + 16) / 45)
 
 
 def _reuse(normals: Floats, axes: Floats) -> int:
@@ -56,65 +60,64 @@ def _line(normals: Floats, weights: Floats, start: Floats) -> Floats:
     return line
 
 
-def _axes(normals: Floats, sizes: Floats, leading: int) -> Floats:
+def axes_of(normals: Floats, sizes: Floats) -> Floats:
     """Orthonormal columns: the line, and then the components across it. `sizes` (m, 2) weigh the sides."""
     rank, weights = normals.shape[1], sizes.sum(axis=1)
-    weighted = normals * np.sqrt(weights + weights.mean() / 10)[:, None]
+    leading = min(_LEADING, rank - 1)
+    scales = np.sqrt(weights + weights.mean() / 10)[:, None]
     basis = np.eye(rank, min(leading + 1 + _SPARE, rank))
     for _ in range(_ITERATIONS):
-        basis = np.linalg.qr(weighted.T @ (weighted @ basis))[0]
-    spanned = weighted @ basis
+        basis = np.linalg.qr(normals.T @ (scales**2 * (normals @ basis)))[0]
+    spanned = scales * (normals @ basis)
     start = normals.T @ (sizes[:, 0] - sizes[:, 1])
     if not np.linalg.norm(start) > 0.05 * weights.sum():  # the two sides of a band cancel
         start = basis @ np.linalg.eigh(spanned.T @ spanned)[1][:, -1]
     line = _line(normals, weights, start)
-    spanned -= np.outer(weighted @ line, line @ basis)
+    spanned -= scales * np.outer(normals @ line, line @ basis)
     across = basis @ np.linalg.eigh(spanned.T @ spanned)[1][:, ::-1]
     axes: Floats = np.linalg.qr(np.column_stack([line, across[:, :leading]]))[0]
     return axes
 
 
-def samplers(
-    slabs: Slabs, complement: bool, reached: Floats | float = 1.0, leading: int = _LEADING
-) -> Iterator[tuple[Indices, Sampler]]:
-    """A sampler for each group of rows that are about as smooth, with those rows.
-
-    The directions favour the faces that are often `reached`, which is a probability for each.
-    """
-    rank, tails = slabs.faces.rank, np.exp(sides_of(slabs).log_tails)
+def samplers(slabs: Slabs, complement: bool) -> Iterator[tuple[Indices, Sampler]]:
+    """A sampler for each group of rows that are about as smooth, with those rows."""
+    tails = np.exp(sides_of(slabs).log_tails)
     groups: dict[int, dict[int, Floats]] = {}
     for row, member in enumerate(slabs.which):
         normals = slabs.faces.normals[member]
-        sizes = np.sqrt(tails[row].reshape(-1, 2) * np.reshape(reached, (-1, 1)))
-        axes = _axes(normals, sizes, min(leading, rank - 1))
+        axes = axes_of(normals, np.sqrt(tails[row].reshape(-1, 2)))
         groups.setdefault(_reuse(normals, axes), {})[row] = axes
     for reuse, group in sorted(groups.items()):
         rows = np.array(list(group))
         yield rows, _sampler(slabs.rows(rows), tails[rows], list(group.values()), reuse, complement)
 
 
+def along_line(slabs: Slabs, row: int, axes: Floats, group: int) -> tuple[Singles, Singles, Singles]:
+    """The kernel's `head`, `rest` and `limits` for one row. Free faces fill the last `group`."""
+    normals, (rank, size) = slabs.faces.normals[slabs.which[row]], axes.shape
+    faces, loadings = len(normals), normals @ axes
+    slopes = np.copysign(np.maximum(np.abs(loadings[:, :1]), _FLAT), loadings[:, :1])
+    widths = size - 1, rank if size < rank else 0, 3  # the first axis is the line
+    head, rest, limits = (np.zeros((faces + -faces % group, width), np.float32) for width in widths)
+    head[:faces] = loadings[:, 1:] / slopes
+    for start in range(0, faces if rest.size else 0, _BAND):
+        band = slice(start, min(start + _BAND, faces))
+        rest[band] = (normals[band] - loadings[band] @ axes.T) / slopes[band]
+    limits[:faces, :2] = np.sort(np.column_stack([slabs.lower[row], slabs.upper[row]]) / slopes)
+    limits[faces:, :2] = -np.inf, np.inf
+    if slabs.shift is not None:
+        limits[:faces, 2] = slabs.shift[row] / slopes[:, 0]
+    return head, rest, limits
+
+
 def _sampler(slabs: Slabs, tails: Floats, every_axes: list[Floats], reuse: int, complement: bool) -> Sampler:
-    count, faces = len(slabs), slabs.faces.count
-    rank, size = every_axes[0].shape
-    leading = size - 1  # the first axis is the line
-    others = rank if size < rank else 0
-    padded = -(-faces // kernel.FACE_GROUP) * kernel.FACE_GROUP
-    head, rest, limits = (np.zeros((count, padded, n), np.float32) for n in (leading, others, kernel.FIELDS))
-    ends = [kernel.LOWER, kernel.UPPER]
-    limits[:, faces:, ends] = -np.inf, np.inf
-    for row, axes in enumerate(every_axes):
-        normals = slabs.faces.normals[slabs.which[row]]
-        loadings = normals @ axes
-        slopes = np.copysign(np.maximum(np.abs(loadings[:, :1]), _FLAT), loadings[:, :1])
-        head[row, :faces] = loadings[:, 1:] / slopes
-        if others:
-            rest[row, :faces] = (normals - loadings @ axes.T) / slopes
-        limits[row][:faces, ends] = np.sort(np.column_stack([slabs.lower[row], slabs.upper[row]]) / slopes)
-        if slabs.shift is not None:
-            limits[row, :faces, kernel.SHIFT] = slabs.shift[row] / slopes[:, 0]
+    count, faces, rank = len(slabs), slabs.faces.count, slabs.faces.rank
+    rows = [along_line(slabs, row, axes, kernel.FACE_GROUP) for row, axes in enumerate(every_axes)]
+    head, rest, limits = map(np.stack, zip(*rows, strict=True))
+    leading, others = head.shape[2], rest.shape[2]
     series, series_bias = log_scale_series(slabs.df, True)
     vector = generating_vector(leading + others + 1)
     sums = partial(kernel.sums, head, rest, limits, reuse, vector, series, complement)
     hidden = np.stack([tails, tails], axis=-1)  # a side may be parallel to the line, and met only by chance
-    cost, bias = point_cost(faces, rank, reuse, leading), SINGLE_BIAS + series_bias
+    cost, bias = point_cost(faces, rank, reuse), SINGLE_BIAS + series_bias
     return Sampler(ROUTE, count, sums, cost, absolute_bias=bias, hidden=hidden)

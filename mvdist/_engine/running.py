@@ -14,6 +14,7 @@ from mvdist._forms.implicit.box import ImplicitBox
 from mvdist._forms.implicit.shape import Implicit
 from mvdist._forms.problem import Problem
 from mvdist._forms.regions import Boxes
+from mvdist._forms.shape import Diagonal
 from mvdist._forms.slabs import Slabs
 from mvdist._kernels.columns import FIELDS
 from mvdist._options import Options
@@ -101,7 +102,8 @@ def _of_row(order: Indices, problem: Problem[Boxes], options: Options) -> Estima
     if len(kept):
         sites = order[kept]
         chain = _chain(problem, limits, sites, options)
-        if chain is None and len(kept) > _MANY and options.explicit and options.atol:
+        is_long = len(kept) > _MANY and chain is None and not isinstance(law.shape, Diagonal)
+        if is_long and options.explicit and options.atol:
             answer = _of_those_in_doubt(problem, limits, sites, options)
         else:
             answer = _solve(problem, limits, sites, options, chain)
@@ -160,7 +162,8 @@ def _of_those_in_doubt(
         is_lost = error > max(last, asked.atol)  # a longer box would be no surer
         if count >= len(in_doubt) or last + error < options.atol or is_lost:
             break
-        count = max(min(2 * count, running_sites.most_written_out()), count + 1)
+        most = running_sites.most_written_out()  # which is tried before anything is refused
+        count = min(2 * count, most) if count < most else 2 * count
     # Each part is read at its latest site in doubt, if it has one, and is then thinned by the sure sites.
     latest = np.searchsorted(in_doubt, np.arange(len(sites)), side="right") - 1
     answer, is_past = solved.take(latest.clip(0, len(solved) - 1)), latest >= len(solved)

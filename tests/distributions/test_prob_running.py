@@ -154,14 +154,21 @@ def test_the_lines_converge_between_their_full_readings(lines_alone):
     assert_allclose(law.prob_running(0, atol=9e-4), (np.pi - angles) / (2 * np.pi), atol=3e-4)
 
 
+def test_a_long_box_takes_the_common_options(lines_alone, monkeypatch):
+    law, options = mvnormal(cov=two_factors(300)[1]), {"upper": np.linspace(12, -3, 300), "atol": 1e-2}
+    found = law.prob_running(workers=1, **options)
+    monkeypatch.setattr(workers, "REMOTE_WORK", 1)
+    assert_array_equal(law.prob_running(workers=kit.pickling_map, **options), found)
+    assert 0 < abs(law.prob_running(rng=1, **options) - found).max() < 1e-2
+    with pytest.raises(ValueError, match="does not fit"):
+        law.prob_running(method="quadrature", **options)
+
+
 def test_a_box_that_was_cut_too_short_is_lengthened(monkeypatch):
     monkeypatch.setattr(running_sites, "first_count", lambda *_: 30)
-    upper = np.linspace(4, 0, 400)
-    assert_allclose(
-        mvnormal(np.zeros(400)).prob_running(upper=upper, atol=1e-4),
-        stats.norm.cdf(upper).cumprod(),
-        atol=1e-4,
-    )
+    found = mvnormal(cov=walk(400)).prob_running(0, atol=0.04)
+    assert_allclose(found[:240], stays_positive(240), 1e-2)
+    assert not found[240:].any()
 
 
 @pytest.mark.parametrize("options", [{}, {"atol": 1e-3}])

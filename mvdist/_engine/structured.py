@@ -245,6 +245,8 @@ def _of_pattern(
         assert isinstance(boxes.law.shape, Implicit)
         boxes.law.shape.tangents = tuple(each.map(partial(Given.boxes, rows=chosen)) for each in tangents)
         answer.put(chosen, differentiate(boxes, options))
+    for name, tangent in zip(parameter_fields(len(tangents)), tangents, strict=True):
+        answer.errors[name] += tangent.bias
     if exact.any():
         _through_the_exact_entries(answer, centre, operator)
         for name, tangent in zip(parameter_fields(len(tangents)), tangents, strict=True):

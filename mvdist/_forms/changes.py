@@ -1,5 +1,6 @@
 """How a parametric covariance changes with its parameters: as a dense matrix, or as an implicit operator."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -13,6 +14,7 @@ import numpy as np
 from mvdist._arrays import EPSILON, Floats, Mask, lazy, require_room, view_floats
 from mvdist._forms import covariance
 from mvdist._forms.differences import Jacobian, change_along, jacobian, moved, slope_along
+from mvdist._forms.implicit.field_part import field_of
 from mvdist._forms.implicit.operator import Operator
 from mvdist._forms.implicit.tangents import Tangent
 from mvdist._labels import align_square
@@ -20,6 +22,7 @@ from mvdist._result import Gradient
 
 # Whole likelihoods are differenced along an operator's tangents, so their steps suit values of this accuracy.
 _LIKELIHOOD_EPSILON, _SLACK = 1e-12, 30
+_PROBES, _DEVIATIONS = 4, 3
 
 # While this holds a number, a Vecchia that would choose its neighbours, or have more, takes that many.
 held_neighbors: ContextVar[int | None] = ContextVar("held_neighbors", default=None)
@@ -183,11 +186,35 @@ class OperatorChanges(Changes):
         self._slopes[place], speed = slope * self.sizes, float(np.abs(slope).max())
         near, far = (moved(self.point, place, offset) for offset in stencil.offsets)
         points = Tangent(stencil, near, far, speed, min(error / speed, 1) if speed else 0.0)
-        return points.map(lambda point: tried[point[place]]), points
+        tangent = points.map(lambda point: tried[point[place]])
+        if np.any(tangent.near.jitter != self.finest.jitter):
+            share, bias = _of_a_moving_jitter(tangent, self.finest)
+            tangent, points = (
+                each._replace(truncation=each.truncation + share, bias=bias) for each in (tangent, points)
+            )
+        return tangent, points
 
     @property
     def slopes(self) -> Floats:
         return self._slopes[: len(self.operator.tangents)]
+
+
+def _of_a_moving_jitter(tangent: Tangent[Operator], centre: Operator) -> tuple[float, float]:
+    """The relative and the absolute error of a log likelihood's slope.
+
+    A jitter is approximated with the kernel, so it moves the matrix only nearly as a nugget would. If the
+    matrix's slope is off by Δ, the likelihood's is off by a variance of half the squared norm of R⁻¹ Δ R⁻ᵀ,
+    which random vectors give. Where the kernel moves too, Δ is taken to be the jitter's whole part.
+    """
+    field = field_of(centre)
+    white = np.random.default_rng(0).standard_normal((_PROBES, field.dim))
+    probes = field.precision_times(field.colour(white))
+    whole = tangent.difference(lambda each: field_of(each).times(probes), centre)[0]
+    of_jitter = probes.copy()
+    of_jitter[:, : centre.dim] *= tangent.difference(lambda each: each.jitter, centre)[0]
+    of_jitter[:, centre.dim :] = 0
+    *parts, size = (np.linalg.norm(field.whiten(each)) for each in (whole - of_jitter, of_jitter, whole))
+    return min(*parts, size) / (size or 1), _DEVIATIONS * min(parts) / math.sqrt(2 * _PROBES)
 
 
 def entries_of(value: Any) -> Floats:

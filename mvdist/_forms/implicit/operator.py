@@ -19,6 +19,7 @@ class Operator(ABC):
     dim: int
     entries: int  # about the multiplications in one product by R
     log_volume: float  # log det R
+    jitter: Floats | float = 0.0  # a Vecchia's nugget, where that is so small that it went into the kernel
     knows_variances = True  # if not, they cost as much as the dense matrix
     rounding: float = 0.0  # the relative change that the factorisation's rounding can make to a probability
     neighbors = 0  # of each site, under Vecchia's approximation

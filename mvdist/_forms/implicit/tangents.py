@@ -17,9 +17,10 @@ class Tangent(NamedTuple, Generic[T]):
     far: T
     speed: float  # of the covariance, on the scale of its correlations
     truncation: float  # the relative error of the covariance's own difference
+    bias: float = 0.0  # the error of a log likelihood's slope that comes of a moving jitter
 
     def map(self, function: Callable[[T], U]) -> "Tangent[U]":
-        return Tangent(self.stencil, function(self.near), function(self.far), self.speed, self.truncation)
+        return Tangent(self.stencil, function(self.near), function(self.far), *self[3:])
 
     def difference(self, function: Callable[[T], Any], centre: T, noise: Any = 0.0) -> tuple[Any, Any]:
         """The slope of a function whose values have errors of `noise`, and the error of that slope."""

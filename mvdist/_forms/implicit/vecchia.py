@@ -52,12 +52,12 @@ def factorise(
     # A nugget that is only a jitter would cost the joint precision its digits, and is harmless in the kernel.
     is_jitter = is_alone[sites.places] & (nugget < _SMOOTH * values[diagonal][sites.places])
     values[diagonal[sites.places[is_jitter]]] += nugget[is_jitter]
-    nugget = np.where(is_jitter, 0, nugget)
+    jitter, nugget = np.where(is_jitter, nugget, 0), np.where(is_jitter, 0, nugget)
     rows, shares = regressions(members, starts, partners, values, columns)
-    if shares.min() < _SMOOTH and nugget.min() > 0:
+    if shares.min() < _SMOOTH and nugget.any():
         # The points at a repeated site would share what it borrowed, so it takes next to nothing.
-        borrowed = min(nugget.min() / 2, _BORROWED * values[diagonal].mean())
-        borrowed = borrowed * np.where(is_alone, 1, 1e-5)
+        borrowed = min(nugget[nugget > 0].min() / 2, _BORROWED * values[diagonal].mean())
+        borrowed = borrowed * np.where(is_alone, 1, 1e-5) * (np.bincount(sites.places, nugget == 0) == 0)
         values[diagonal] += borrowed
         rows, shares = regressions(members, starts, partners, values, columns)
         nugget = nugget - borrowed[sites.places]
@@ -66,7 +66,7 @@ def factorise(
         _not_definite(covariances.among(group), group)
     factor = Columns(*layout, rows.take(entries))
     field = with_noise(factor, values[diagonal][columns], np.argsort(columns)[sites.places], nugget)
-    field.neighbors = members.shape[1] - 1
+    field.neighbors, field.jitter = members.shape[1] - 1, jitter
     return field
 
 
@@ -117,9 +117,8 @@ def _cholesky(matrices: Floats, groups: Indices, jitter: float = 0.0) -> Floats:
 
 def _not_definite(matrices: Floats, groups: Indices) -> NoReturn:
     least = np.linalg.eigvalsh(matrices / scales(matrices))[:, 0]
-    advice = (
-        "Check its formula" if least.min() < -1e-6 else "It is too smooth for sites so close: add a nugget"
-    )
+    too_smooth = "It is too smooth for sites so close: add a nugget at each of them"
+    advice = "Check its formula" if least.min() < -1e-6 else too_smooth
     raise ValueError(
         f"kernel must be positive definite; the correlations of the site at index "
         f"{groups[least.argmin(), -1]} and its neighbors have the eigenvalue {least.min():.2g}. {advice}"

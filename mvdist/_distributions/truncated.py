@@ -206,6 +206,8 @@ class Truncated(Labelled):
     def mean(self, **options: Unpack[Keywords]) -> Any:
         """The mean, of shape (..., d). One that does not exist is infinite or NaN. See `moments`.
 
+        In a field, which is a structured covariance of over 100 dimensions, the default tolerance is 0.1.
+
         Examples
         --------
         >>> from mvdist import Box, mvt
@@ -217,7 +219,7 @@ class Truncated(Labelled):
     def var(self, **options: Unpack[Keywords]) -> Any:
         """Each coordinate's variance, of shape (..., d). A structured covariance stays as it is.
 
-        The options are those of `moments`, so a tolerance is relative.
+        The options are those of `moments`, so a tolerance is relative. In a field the default is 0.25.
 
         Examples
         --------
@@ -253,7 +255,7 @@ class Truncated(Labelled):
         Warns
         -----
         AccuracyWarning
-            If the tolerance was missed or, with none given, an error is over 0.02.
+            If the tolerance was missed or, with none given, an error is over 0.02; past 100 dimensions, 0.05.
 
         Examples
         --------

@@ -119,6 +119,21 @@ def test_marginal_cdf_in_a_disc_keeps_the_digits_of_a_tail():
     assert found == pytest.approx([edge / stats.chi2.cdf(9, 2)] * 2, rel=1e-6)
 
 
+def test_marginal_cdf_from_draws_in_a_batch_of_balls():
+    """A coordinate's density is the normal's, times the chance that the others fit in the rest."""
+    radii, points = np.array([2.0, 3]), np.array([0.5, -1, 0, 4, np.nan])
+
+    def mass(radius, point):
+        def density(x):
+            return stats.norm.pdf(x) * stats.chi2.cdf(radius**2 - x * x, 4)
+
+        return integrate.quad(density, -radius, min(point, radius))[0] / stats.chi2.cdf(radius**2, 5)
+
+    truth = [[mass(radius, point) for point in points[:4]] + [np.nan] for radius in radii]
+    found = mvnormal(np.zeros(5)).truncate(Ellipsoid.ball(radii)).marginal_cdf(points, atol=5e-3)
+    np.testing.assert_allclose(found, truth, atol=5e-3)
+
+
 def test_marginal_cdf_from_draws_heeds_its_options():
     law = mvnormal(np.zeros(5)).truncate(Ellipsoid.ball(2))
     with pytest.raises(ValueError, match="method must be one of"):

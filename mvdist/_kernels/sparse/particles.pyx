@@ -500,7 +500,10 @@ def gibbs(
     Rows rows, real[:, ::1] y, const double[:, ::1] table, const uint32_t[::1] vector, uint64_t key,
     const double[::1] weight, Py_ssize_t sweeps,
 ):
-    """Moves `y`, and returns (d, EDGE_FIELDS): the sums of edges.pxd at S = 1, over all the sweeps."""
+    """Moves `y`, and returns (d, EDGE_FIELDS): the sums of edges.pxd at S = 1, over all the sweeps.
+
+    Each sweep reads the `vector` from one place further on, so it must have d + `sweeps` components.
+    """
     result = np.zeros((y.shape[0], EDGE_FIELDS))
     cdef double[:, ::1] sums = result
     cdef Py_ssize_t dependent = rows.matrix.dependent
@@ -515,7 +518,7 @@ def gibbs(
             ones[lane] = 1
         for sweep in range(sweeps):
             for j in range(dependent, y.shape[0]):
-                tent_block(&u[0], index, &vector[0], scramble(key, sweep), j + 1)
+                tent_block(&u[0], index, &vector[sweep], scramble(key, sweep), j)
                 gibbs_step(
                     &sums[0, 0], &shares[0], &y[0, 0], &rows.matrix, &table[0, 0], &u[0], &ones[0],
                     &weight[0], j,

@@ -9,15 +9,18 @@ import numpy as np
 from mvdist._arrays import Floats, Indices, where
 from mvdist._forms.implicit.box import ImplicitBox
 from mvdist._forms.implicit.operator import Operator
+from mvdist._forms.implicit.shape import is_small
 from mvdist._forms.problem import Problem, split_implicit
 from mvdist._forms.regions import Boxes
-from mvdist._options import Options
+from mvdist._options import Options, budgets
 from mvdist._questions.misses import Miss, advice, verdict
 from mvdist._questions.moments import problem as dense
 from mvdist._questions.moments.question import POOR, tolerance_of
 from mvdist._questions.question import Question, Solve
 
-POOR_CDF = 0.02  # with no tolerance given, the largest of all the errors may be this before a call warns
+# With no tolerance given, any coordinate's error may be so large: among few of them, and in a field
+_POOR = {"mean": (POOR, 0.1), "var": (POOR, 0.25), "cdf": (0.02, 0.05)}
+PATIENCE = 1 / 8  # the share of a field's budget that goes to doing better than that
 
 
 class Margin(NamedTuple):
@@ -75,8 +78,19 @@ def of_problem(solve: Solve, problem: Problem[Boxes], options: Options, question
     return Margin(values, errors)
 
 
-def cdf_misses(errors: Floats, options: Options) -> Iterator[Miss]:
-    poor = errors > (tolerance_of(options) if options.explicit else POOR_CDF)
+def for_size(options: Options, kind: str, dim: int) -> Options:
+    """With no tolerance given, a field gets one that does not tighten with its size, and the work for it."""
+    if options.explicit or is_small(dim):
+        return options
+    return replace(options, rtol=_POOR[kind][1], budget=options.budget * max(1 / PATIENCE, budgets(dim)))
+
+
+def misses(errors: Floats, options: Options, kind: str, dim: int) -> Iterator[Miss]:
+    limit = _POOR[kind][not is_small(dim)]
+    if kind != "cdf":
+        yield from dense.misses(errors, options, limit)
+        return
+    poor = errors > (tolerance_of(options) if options.explicit else limit)
     if poor.any() and not options.fixed:
         worst = float(errors[poor].max())
         message = f"in {{which}} the marginal probabilities {verdict(options)}: an error reached {worst:.1e}."

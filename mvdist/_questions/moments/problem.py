@@ -66,9 +66,11 @@ def _of_inverse_scale(df: float) -> tuple[float, float]:
     return math.exp(log_mean), -math.expm1(2 * log_mean + math.log1p(-2 / df)) / (1 - 2 / df)
 
 
-def misses(errors: Floats, options: Options) -> Iterator[Miss]:
+def misses(errors: Floats, options: Options, poor_error: float = POOR) -> Iterator[Miss]:
     """Describe the rows that fell short, from each one's largest error in standard deviations."""
-    limit = np.finfo(float).max if options.fixed else tolerance_of(options) if options.explicit else POOR
+    limit = (
+        np.finfo(float).max if options.fixed else tolerance_of(options) if options.explicit else poor_error
+    )
     if poor := int((errors > limit).sum()):
         verdict = f"missed the tolerance of {limit:g}" if options.explicit else "may be poor"
         worst = float(np.nanmax(errors))

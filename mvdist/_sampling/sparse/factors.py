@@ -170,9 +170,7 @@ class Factors(Proposal):
         low, high, centre = ((each - origin).ravel() for each in (lower, upper, centres))
         values = origin + intervals.draws(low, high, width.ravel(), centre, 1, key).reshape(origin.shape)
         units = self.units[:, None] / s
-        return Population(
-            weights, s, values * units, (centres * units)[~self.finite.any(axis=0)], np.arange(BLOCK)
-        )
+        return Population(weights, s, values * units, centres * units, np.arange(BLOCK))
 
 
 def _aligned(model: FactorModel, moved: Operator, bounds: Floats) -> tuple[Floats, Floats]:

@@ -70,11 +70,13 @@ class Lineages(NamedTuple):
         by_parameters = np.array([self._slope(tangent, block, s, means) for tangent in self.tangents])
         if not self.needs_population:
             return edges[:, self.place], by_parameters, None
-        free, units = self.place[self.is_free], self.sweeps.units[:, None]
-        values = (draws[self.place] * units[self.place] + origin[self.place, None]) / s
-        centres = (self.sweeps.centres(draws, table, free) * units[free] + origin[free, None]) / s
-        stray = (centres @ weights - edges[MEAN, free]) * self.sweeps.is_soft
-        population = Population(weights, np.full(BLOCK, s), values, centres, block.families, stray)
+        values, centres = (
+            (each * self.sweeps.units[self.place, None] + origin[self.place, None]) / s
+            for each in (draws[self.place], self.sweeps.centres(draws, table, self.place))
+        )
+        stray = (centres @ weights - edges[MEAN, self.place])[self.is_free] * self.sweeps.is_soft
+        is_normal = self.sweeps.is_normal[self.place]
+        population = Population(weights, np.full(BLOCK, s), values, centres, block.families, is_normal, stray)
         return edges[:, self.place], by_parameters, population
 
     def _slope(self, tangent: Tangent[Neighbour], block: Block, s: Floats, means: Floats) -> float:

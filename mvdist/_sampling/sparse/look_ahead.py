@@ -114,7 +114,7 @@ class Islands(Proposal):
         self.lineages = Lineages(
             self.steps, sweeps, tangents, centre, self.place, is_free, self.request.needs_population
         )
-        self.given_sd = sweeps.given_sd[self.place]
+        self.given_sd = np.abs(sweeps.units)[self.place]
         again = 1 + 2 * len(tangents) * (DOUBLE_COST if dtype is np.float32 else 1)
         self.cost += (again * self.cost + sweeps.cost) * BLOCK / self.piece
 
@@ -221,12 +221,17 @@ class Islands(Proposal):
     def _normal_table(self) -> tuple[Floats, float]:
         return self._table(np.array(1.0))
 
+    def _vector(self, key: int) -> Any:
+        """A block has few distinct components, and two neighbours that share one get noisy variances.
+
+        So for those each replicate deals them out anew.
+        """
+        return np.random.default_rng(key).permutation(self.vector) if self.request.statistics else self.vector
+
     def _island(self, table: Floats, key: int, start: int, count: int, history: Any = None) -> _Island:
-        rows, rest = self.rows
+        (rows, rest), vector = self.rows, self._vector(key)
         return _Island(
-            *particles.run(
-                rows, rest, self.slots, table, self.vector, key, start, count, self.stretch, history
-            )
+            *particles.run(rows, rest, self.slots, table, vector, key, start, count, self.stretch, history)
         )
 
     def points(self, key: int, start: int, stop: int) -> Iterator[WeightedPoints]:
@@ -245,7 +250,7 @@ class Islands(Proposal):
             if history is None or not weights.any():
                 yield WeightedPoints(by_ancestor, log_s, None, np.empty(0), None)
                 continue
-            block = Block.of(weights, island.ancestors, history, len(table), self.vector, key, first)
+            block = Block.of(weights, island.ancestors, history, len(table), self._vector(key), key, first)
             yield WeightedPoints(
                 by_ancestor, log_s, *self.lineages.sums(block, table, s, self.scales.mean_at(s))
             )

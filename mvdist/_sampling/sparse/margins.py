@@ -1,6 +1,6 @@
 """Each coordinate's mean, variance or distribution function within one implicit box, from one run.
 
-A coordinate with no limits is normal given all else that was drawn, and that law replaces its draw.
+Given all else that was drawn, a coordinate is normal within its limits, and that law replaces its draw.
 """
 
 import math
@@ -9,14 +9,15 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from mvdist._arrays import Floats
+from mvdist._arrays import Floats, Mask
 from mvdist._forms.implicit.box import ImplicitBox
 from mvdist._kernels.columns import MEAN
+from mvdist._kernels.truncated import intervals
 from mvdist._options import Options
-from mvdist._questions.moments.implicit import Margin, MarginQuestion
-from mvdist._questions.moments.question import tolerance_of
+from mvdist._questions.moments.implicit import PATIENCE, Margin, MarginQuestion
+from mvdist._questions.moments.question import AIM
 from mvdist._sampling.ratios import soundly
-from mvdist._sampling.sparse.means import Means, means
+from mvdist._sampling.sparse.means import Aim, Means, means
 from mvdist._sampling.sparse.proposal import Population, Proposal, Request
 from mvdist._sampling.sparse.scale import REACH
 
@@ -38,9 +39,9 @@ def answer(box: ImplicitBox, options: Options, question: MarginQuestion) -> Marg
         if operator.is_normalised and (operator.knows_variances or operator.width <= _FEW_SOLVES):
             return _unlimited(box, question)
     if question.points is not None:
-        request = Request(statistic=partial(_below, question.points), statistics=len(question.points))
+        request = Request(statistic=partial(_below, box, question.points), statistics=len(question.points))
     else:
-        request = Request((MEAN,), statistic=_square, statistics=order - 1, power=order)
+        request = Request((MEAN,), statistic=partial(_square, box), statistics=order - 1, power=order)
     exists = (power > order) | ~(open_below | open_above)
 
     def read(sampled: Means) -> tuple[Floats, Floats]:
@@ -56,9 +57,10 @@ def answer(box: ImplicitBox, options: Options, question: MarginQuestion) -> Marg
         errors = (sampled.errors[1:] + 2 * np.abs(offsets) * errors) / shares
         return np.where(exists, shares * sampled.sd**2, np.inf), np.where(exists, errors, 0)
 
-    tolerance = tolerance_of(options)
+    tolerance = max(options.atol, options.rtol)
+    aim = Aim() if options.explicit or tolerance <= AIM else Aim(AIM / tolerance, PATIENCE * options.budget)
     sampled = means(
-        box, request, soundly(options), lambda latest: np.divide(read(latest)[1].max(), tolerance)
+        box, request, soundly(options), lambda latest: np.divide(read(latest)[1].max(), tolerance), aim
     )
     values, errors = read(sampled)
     # What lies under the least S that is drawn
@@ -79,26 +81,49 @@ def _unlimited(box: ImplicitBox, question: MarginQuestion) -> Margin:
     return Margin(values.reshape(1, -1), np.zeros(1))
 
 
-def _square(proposal: Proposal, population: Population) -> Floats:
-    """Of the distance from the proposal's origin, in its standard deviations."""
-    free, (weights, s, values, centres, *_) = ~proposal.finite.any(axis=0), population
-    sums = (values - proposal.origin[:, None]) ** 2 @ weights
-    sums[free] = (centres - proposal.origin[free, None]) ** 2 @ weights + proposal.given_sd[free] ** 2 * (
-        weights @ s**-2
+def _given_the_rest(
+    box: ImplicitBox, proposal: Proposal, population: Population, chosen: Mask, points: Floats | None = None
+) -> Floats:
+    """(3, chosen, lanes): the log mass of these coordinates' intervals, and the mean and variance within.
+
+    The mean is from the proposal's origin. Any `points` stand for the upper limits.
+    """
+    sd, origin = proposal.given_sd[chosen, None] / population.s, proposal.origin[chosen, None]
+    lower, upper, width = (limit[0, chosen, None] for limit in (box.lower, box.upper, box.width))
+    if points is not None:
+        upper, width = points[chosen, None], points[chosen, None] - lower
+    cuts = lower - origin, upper - origin, width, population.centres[chosen] - origin
+    log_mass, mean, variance, _ = intervals.moments(*((each / sd).ravel() for each in cuts)).reshape(
+        4, *sd.shape
     )
+    return np.array([log_mass, mean * sd, variance * sd**2])
+
+
+def _square(box: ImplicitBox, proposal: Proposal, population: Population) -> Floats:
+    """Of the distance from the proposal's origin, in its standard deviations."""
+    weights, s, _, centres, _, is_normal, _ = population
+    limited = proposal.finite.any(axis=0) & is_normal
+    sums = (centres - proposal.origin[:, None]) ** 2 @ weights
+    sums += is_normal * proposal.given_sd**2 * (weights @ s**-2)
+    _, mean, variance = _given_the_rest(box, proposal, population, limited)
+    sums[limited] = (mean**2 + variance) @ weights
     return np.asarray(sums[None] / proposal.sd**2)
 
 
-def _below(points: Floats, proposal: Proposal, population: Population) -> Floats:
-    free, (weights, s, values, centres, *_) = ~proposal.finite.any(axis=0), population
-    sums = np.empty(points.shape)
+def _below(box: ImplicitBox, points: Floats, proposal: Proposal, population: Population) -> Floats:
+    """It means nothing for a point that is not strictly within its coordinate's limits."""
+    weights, s, values, centres, _, is_normal, stray = population
+    free, sums = ~proposal.finite.any(axis=0), np.empty(points.shape)
+    sd, whole = proposal.sd[free], free & is_normal
     for own, point in zip(sums, points, strict=True):
         own[:] = np.where(np.isnan(point), np.nan, (values <= point[:, None]) @ weights)
-        own[free] = special.ndtr((point[free, None] - centres) * s / proposal.given_sd[free, None]) @ weights
-        # Where the centres are known to have strayed, the first-order effect of that is taken out.
-        sd = proposal.sd[free]
-        density = np.exp(-(((point[free] - proposal.origin[free]) / sd) ** 2) / 2) / (
-            math.sqrt(2 * math.pi) * sd
+        cut = ~free & is_normal & (box.lower[0] < point) & (point < box.upper[0])
+        part, total = (_given_the_rest(box, proposal, population, cut, upper)[0] for upper in (point, None))
+        own[cut] = np.exp(np.fmin(part - total, 0)) @ weights
+        own[whole] = (
+            special.ndtr((point[:, None] - centres)[whole] * s / proposal.given_sd[whole, None]) @ weights
         )
-        own[free] += density * population.stray
+        # Where the centres are known to have strayed, the first-order effect of that is taken out.
+        scores = (point - proposal.origin)[free] / sd
+        own[free] += np.exp(-(scores**2) / 2) / (math.sqrt(2 * math.pi) * sd) * stray
     return sums

@@ -15,6 +15,7 @@ from mvdist._kernels.integrate1d import scale_nodes
 from mvdist._options import Options
 from mvdist._questions.probability import Estimates
 from mvdist._sampling.ratios import Ratios
+from mvdist._sampling.refinement import Verdict
 from mvdist._sampling.replicates import Run
 from mvdist._sampling.sparse import sampled
 from mvdist._sampling.sparse.proposal import Proposal, Request
@@ -33,7 +34,19 @@ class Means(NamedTuple):
     origin: Floats  # the proposal's
 
 
-def means(box: ImplicitBox, request: Request, options: Options, excess: Callable[[Means], float]) -> Means:
+class Aim(NamedTuple):
+    """A smaller error than the one required, which is pursued only for a while."""
+
+    excess: float = math.inf
+    work: float = 0.0  # nanoseconds
+
+
+_NO_AIM = Aim()
+
+
+def means(
+    box: ImplicitBox, request: Request, options: Options, excess: Callable[[Means], float], aim: Aim = _NO_AIM
+) -> Means:
     """Run one row until its probability meets `options`, and `excess`, errors over theirs, is under 1."""
     wanted, is_plain = request.edges, not request.needs_population
     boxes = [box, *(moved for tangent in box.tangents for moved in (tangent.near, tangent.far))]
@@ -51,7 +64,7 @@ def means(box: ImplicitBox, request: Request, options: Options, excess: Callable
 
         normal_box = replace(box, df=math.inf)
         return scaled(
-            means(normal_box, request._replace(power=0), options, lambda normal: excess(scaled(normal)))
+            means(normal_box, request._replace(power=0), options, lambda normal: excess(scaled(normal)), aim)
         )
     if implicit.is_independent(box) and is_plain and not box.tangents:
         return _independent(box, wanted, options)
@@ -69,16 +82,17 @@ def means(box: ImplicitBox, request: Request, options: Options, excess: Callable
             nothing[0],
         )
     run = Run(proposal.sampler(options.complement), options, box.places)
-    edges = _Edges(run, proposal, excess)
+    edges = _Edges(run, proposal, excess, aim.excess)
+    edges.settle(edges.run_rows, aim.work / proposal.cost / run.replicates)
     return edges.as_means(*edges.finish())._replace(estimates=sampled.finish(run, proposal))
 
 
 class _Edges(Ratios):
     """The means of all that a proposal sums."""
 
-    def __init__(self, run: Run, proposal: Proposal, excess: Callable[[Means], float]) -> None:
+    def __init__(self, run: Run, proposal: Proposal, excess: Callable[[Means], float], aim: float) -> None:
         self.excess_of, self.origin, request = excess, proposal.origin, proposal.request
-        self.sd = proposal.sd
+        self.sd, self.aim = proposal.sd, aim
         spans = [self.sd if edge == MEAN else proposal.steepest(edge) for edge in request.edges]
         spans += [np.ones(len(self.sd))] * request.statistics
         self.end, self.truncation = np.size(spans), np.array([each.truncation for each in request.tangents])
@@ -103,6 +117,9 @@ class _Edges(Ratios):
         sizes = np.abs(values)
         of_a_mean = _SINGLE * np.minimum(sizes, self.spans) + 16 * EPSILON * sizes
         return np.asarray(np.where(self.is_mean, of_a_mean, _SINGLE * sizes) + 1e-8 * self.spans)
+
+    def judge(self, rows: Indices) -> Verdict:
+        return super().judge(rows)._replace(aim=self.aim)
 
     def worst(self, values: Floats, errors: Floats) -> Floats:
         return np.array([self.excess_of(self.as_means(values, errors))])

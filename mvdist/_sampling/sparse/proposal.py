@@ -32,9 +32,10 @@ class Population(NamedTuple):
     weights: Floats  # (lanes,)
     s: Floats
     values: Floats  # (d, lanes), of X less its location
-    centres: Floats  # (coordinates with no limits, lanes): their means given all else that was drawn
+    centres: Floats  # (d, lanes): each one's mean given all else that was drawn, before its own limits
     families: Indices  # draws that share an ancestor are correlated
-    stray: Floats | float = 0.0  # of the weighted sums of those centres, as far as it is known; its mean is 0
+    is_normal: Mask | np.bool_ = np.True_  # given all else; if not, its centre is its draw
+    stray: Floats | float = 0.0  # the known noise in the centres' weighted sums, where there is no limit
 
 
 class Request(NamedTuple):

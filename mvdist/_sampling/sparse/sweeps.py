@@ -36,11 +36,10 @@ class Sweeps:
         lower, upper = np.isfinite(fit.bounds[:, [LOWER, UPPER]]).T
         # Row j has how far its step moves each dependent variable.
         self.carried = ties.matrices[0].array().T[:, : ties.dependent] if ties.dependent else None
-        # A variable with no limits is normal given the rest, unless it is dependent or carries limits.
+        # A variable is normal within its limits given the rest, unless it is dependent or carries limits.
         self.is_normal = np.arange(len(lower)) >= ties.dependent
         if self.carried is not None:
             self.is_normal &= abs(self.carried) @ (lower | upper)[: ties.dependent] == 0
-        self.given_sd = np.abs(self.units) * np.where(self.is_normal | lower | upper, 1, 1e-100)
         between = (fit.cuts().limit / fit.s - fit.bounds[:, LOWER]) / fit.bounds[:, WIDTH]
         self.upper_share = np.where(lower & upper, np.clip(between, 0, 1), upper)
         # Noise softens the limits, so that one sweep settles them and their slopes are steady.
@@ -67,9 +66,11 @@ class Sweeps:
         own = table * np.column_stack([ratio, ratio, ratio, 1 / ratio, ratio])
         own[:, _LINEAR] = self._along_steps(own[:, _LINEAR])
         keys = rng.integers(2**63, size=2).tolist()
+        # If a variable kept its lattice's component, the product of two of its draws would not average out.
+        vectors = rng.integers(2**32, size=(2, len(table) + self.count), dtype=np.uint32) | np.uint32(1)
         if are_related:  # the paths share their beginnings
-            particles.gibbs(self.link_rows, draws, own, paths[0], keys[0], weights, self.count // 2)
-        sums = particles.gibbs(self.link_rows, draws, own, paths[0], keys[1], weights, self.count)
+            particles.gibbs(self.link_rows, draws, own, vectors[0], keys[0], weights, self.count // 2)
+        sums = particles.gibbs(self.link_rows, draws, own, vectors[1], keys[1], weights, self.count)
         edges = sites.unscaled(sums / self.count, self.units)
         linear = weights.sum() * table[:, _LINEAR] / self.step_units
         stray = self.twist.solve(edges[AT_BOTH] + linear + self.twist.precision_times(edges[MEAN]))
@@ -83,9 +84,9 @@ class Sweeps:
         return linear if self.carried is None else linear + self.carried @ linear[: self.carried.shape[1]]
 
     def centres(self, draws: Floats, table: Floats, chosen: Indices) -> Floats:
-        """The means of some variables that have no limits, given all the others, in `units`.
+        """The means of some variables given all the others, before their own limits, in `units`.
 
-        One that is not normal given those has its draw instead, and next to no `given_sd`.
+        One that is not normal given those has its draw instead.
         """
         linear = self._along_steps(table[:, _LINEAR] / self.step_units * self.units)[chosen]
         centres = self.links.array()[:, chosen].T @ draws - linear[:, None]

@@ -122,6 +122,18 @@ def test_means_variances_probabilities_and_draws(name, df, never_dense):
     )
 
 
+def test_a_field_s_variances_are_useful_from_few_points():
+    """The default tolerance must let them pass without a warning."""
+    sites = np.random.default_rng(3).random((200, 2))
+    cov = Vecchia(sites, exponential(1, 0.2), 8, nugget=0.1)
+    y = mvnormal(cov=cov).rvs(rng=1)
+    y[100:] = np.nan
+    data = Observations(np.where(np.arange(200) < 3, -np.inf, y), y)
+    truth = mvnormal(cov=cov.toarray()).truncate(data).var()
+    found = mvnormal(cov=cov).truncate(data)
+    np.testing.assert_allclose(found.var(max_evals=4096), truth, rtol=0.1, atol=1e-9)
+
+
 @pytest.mark.parametrize(
     "name, df, region",
     [
@@ -172,8 +184,11 @@ def test_a_nugget_lets_a_very_smooth_kernel_through():
         return np.exp(-(((a[..., :, None, :] - b[..., None, :, :]) ** 2).sum(axis=-1)))
 
     sites = np.random.default_rng(0).random((150, 2))
-    matrix = gaussian(sites, sites) + 0.1 * np.eye(150)
-    np.testing.assert_allclose(Vecchia(sites, gaussian, 60, nugget=0.1).toarray(), matrix, atol=2e-3)
+    for nugget in np.full(150, 0.1), np.r_[0, np.full(149, 0.1)]:
+        matrix = gaussian(sites, sites) + np.diag(nugget)
+        np.testing.assert_allclose(Vecchia(sites, gaussian, 60, nugget=nugget).toarray(), matrix, atol=2e-3)
+    with pytest.raises(ValueError, match="add a nugget at each of them"):
+        Vecchia(sites, gaussian, 60, nugget=0.1 * (np.arange(150) < 10))
 
 
 def test_another_kernel_on_the_same_sites_keeps_their_neighbors(monkeypatch):
@@ -278,3 +293,15 @@ def test_a_gradient_frees_its_fields_without_the_garbage_collector():
         assert [field() for field in fields] == [None] * 5
     finally:
         gc.enable()
+
+
+@pytest.mark.parametrize("nugget", [0, 1e-9])
+def test_the_error_covers_the_slope_by_a_nugget_that_is_only_a_jitter(nugget):
+    kernel = exponential(1, 0.3)
+    y = mvnormal(cov=kernel(SITES, SITES)).rvs(rng=1)
+    precision = np.linalg.inv(Vecchia(SITES, kernel, 5).toarray())
+    truth = (np.square(precision @ y).sum() - precision.trace()) / 2
+    cov = Parametric(lambda t: Vecchia(SITES, kernel, 5, nugget=t[0]), [nugget])
+    found = mvnormal(cov=cov).loglik(y, gradient=True).gradient
+    spread = np.linalg.norm(precision) / np.sqrt(2)  # of that slope, over data
+    assert abs(found.parameters[0] - truth) < found.error.parameters[0] < spread

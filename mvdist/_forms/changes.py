@@ -186,13 +186,14 @@ class OperatorChanges(Changes):
         self._slopes[place], speed = slope * self.sizes, float(np.abs(slope).max())
         near, far = (moved(self.point, place, offset) for offset in stencil.offsets)
         points = Tangent(stencil, near, far, speed, min(error / speed, 1) if speed else 0.0)
-        tangent = points.map(lambda point: tried[point[place]])
-        if np.any(tangent.near.jitter != self.finest.jitter):
-            share, bias = _of_a_moving_jitter(tangent, self.finest)
-            tangent, points = (
-                each._replace(truncation=each.truncation + share, bias=bias) for each in (tangent, points)
-            )
-        return tangent, points
+
+        def operators() -> Tangent[Operator]:
+            return points.map(lambda point: tried[point[place]])
+
+        if np.any(operators().near.jitter != self.finest.jitter):
+            share, bias = _of_a_moving_jitter(operators(), self.finest)
+            points = points._replace(truncation=points.truncation + share, bias=bias)
+        return operators(), points
 
     @property
     def slopes(self) -> Floats:
@@ -213,7 +214,9 @@ def _of_a_moving_jitter(tangent: Tangent[Operator], centre: Operator) -> tuple[f
     of_jitter = probes.copy()
     of_jitter[:, : centre.dim] *= tangent.difference(lambda each: each.jitter, centre)[0]
     of_jitter[:, centre.dim :] = 0
-    *parts, size = (np.linalg.norm(field.whiten(each)) for each in (whole - of_jitter, of_jitter, whole))
+    *parts, size = (
+        float(np.linalg.norm(field.whiten(each))) for each in (whole - of_jitter, of_jitter, whole)
+    )
     return min(*parts, size) / (size or 1), _DEVIATIONS * min(parts) / math.sqrt(2 * _PROBES)
 
 

@@ -102,7 +102,7 @@ def _given_the_rest(
 def _square(box: ImplicitBox, proposal: Proposal, population: Population) -> Floats:
     """Of the distance from the proposal's origin, in its standard deviations."""
     weights, s, _, centres, _, is_normal, _ = population
-    limited = proposal.finite.any(axis=0) & is_normal
+    limited = np.asarray(proposal.finite.any(axis=0) & is_normal)
     sums = (centres - proposal.origin[:, None]) ** 2 @ weights
     sums += is_normal * proposal.given_sd**2 * (weights @ s**-2)
     _, mean, variance = _given_the_rest(box, proposal, population, limited)

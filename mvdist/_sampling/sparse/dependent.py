@@ -84,7 +84,8 @@ def for_box(law: Operator, bounds: Floats, df: float) -> "DependentTwist":
 def _order(law: ConstrainedField, distances: Floats, is_limited: Mask) -> Indices:
     """The law's own order, after the dependent variables. The step that completes one with limits must be
     able to move it far, or the weight would fall to 0 at a cliff. So a loose variable is moved there."""
-    room = _MOST_ROOM / (1 + 2 / distances)
+    distances = np.minimum(distances, _MOST_ROOM)
+    room = distances * (1 + distances**2)  # the density at a limit falls quickly with its distance
     dependent = law.pivots(room)
     reach = np.abs(law.echelon(dependent)) * room
     reach[:, dependent] = 0

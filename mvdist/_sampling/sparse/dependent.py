@@ -11,6 +11,7 @@ moves the dependent variables along with its own. Both work best if those are th
 """
 
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any, Self
 
 import numpy as np
@@ -27,6 +28,7 @@ from mvdist._sampling.sparse import scale
 from mvdist._sampling.sparse.sites import Fit
 from mvdist._sampling.sparse.twisted_field import Ties, TwistedField, diagonal_first, scaled
 
+_SCALE_STEPS = 40  # on either side of the first guess at S
 _MOST_ROOM = 4  # of a variable with no limits, in its deviations given all the others
 
 
@@ -45,7 +47,7 @@ class DependentField(MarkovField):
         alone = sparse.diags_array(np.where(is_free, anchored, self.units**-2))
         part = precision.in_order(free @ self.matrix @ free + alone, np.arange(law.dim))
         super().__init__(order, part.factor, part.precision, law.rough_variances)
-        self.rounding = law.rounding
+        self.law, self.rounding = law, law.rounding
         # The rows C = [I, -G] of the constraints
         self.normals = law.echelon(order[:count])[:, order] * self.units[:count, None] / self.units
         self.slopes = -self.normals * is_free
@@ -74,7 +76,7 @@ def for_box(law: Operator, bounds: Floats, df: float) -> "DependentTwist":
     if not is_limited[field.order[: field.count]].any():
         return twist
     ordered, variances = bounds[field.order], law.rough_variances[field.order]
-    s = scale.first_guess(ordered, variances, df)
+    s = twist.feasible_scale(ordered, scale.first_guess(ordered, variances, df))
     fit = Fit(twist, ordered, variances, field.factor.diagonal**-2.0, s)
     means = fit.at_scale(s).mean[field.place] + bounds[:, SHIFT]
     found = np.minimum(means - s * bounds[:, LOWER], s * bounds[:, UPPER] - means) / law.units
@@ -109,6 +111,23 @@ class DependentTwist(TwistedField):
     def moved(self, operator: Operator) -> Self:
         assert isinstance(operator, ConstrainedField)
         return replace(self, field=DependentField(operator, self.field.order))
+
+    def feasible_scale(self, bounds: Floats, s: float) -> float:
+        """Under a noncentral t the support may miss the box at some S. Those at which it does not are an
+        interval, of which this takes a point well inside if it can."""
+        lower, upper, shift = bounds[self.field.place][:, [LOWER, UPPER, SHIFT]].T
+
+        @cache
+        def meets(step: int) -> bool:
+            tried = s * 2 ** (step / 4)
+            return self.field.law.meets(lower * tried - shift, upper * tried - shift, None)
+
+        if shift.any():
+            for margin in 2, 0:
+                for step in sorted(range(-_SCALE_STEPS, _SCALE_STEPS), key=abs):
+                    if meets(step - margin) and meets(step + margin):
+                        return float(s * 2 ** (step / 4))
+        return s
 
     @lazy
     def _loads(self) -> Floats:

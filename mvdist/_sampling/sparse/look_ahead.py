@@ -78,7 +78,10 @@ class Islands(Proposal):
         field = twist.field
         self.request, self.place, self.finite = request, field.place[: len(bounds)], np.isfinite(bounds.T[:2])
         bounds, variances = _in_order(field, bounds), field.rough_variances[field.order]
-        prior, s = field.factor.diagonal, scale.first_guess(bounds, variances, df)
+        prior, s = (
+            field.factor.diagonal,
+            twist.feasible_scale(bounds, scale.first_guess(bounds, variances, df)),
+        )
         fit = Fit(twist, bounds, variances, prior**-2.0, s)
         fit, self.scales = scale.fitted(fit, df, lambda fit: np.array([fit.mean, fit.linear]), request.power)
         self.variances, twist = fit.variances()[self.place], fit.guarded_twist()

@@ -46,6 +46,10 @@ class TwistedField(Twist):
         """A nearly equal law under the same sites, in the same order."""
         return replace(self, field=on_pattern_of(self.field, field_of(operator)))
 
+    def feasible_scale(self, bounds: Floats, s: float) -> float:
+        """An S near this one at which the box has some probability."""
+        return s
+
     def wanted(self, cuts: Cuts) -> Floats:
         """A site is weakened lest the weights grow a heavy tail, but that adds variance at every limit.
 

@@ -86,13 +86,19 @@ def test_a_box_and_its_derivatives(free):
         assert found.mean[alike].mean() == pytest.approx(-by_lower - by_upper, abs=0.01)
 
 
-@pytest.mark.parametrize("shift", [0, 0.05])
-def test_a_box_under_the_t(shift):
-    s = np.linspace(0.3, 2.5, 45)
-    logs = [log_bridge(LOWER * each - shift, UPPER * each - shift) for each in s]
+@pytest.mark.parametrize(
+    "lower, upper, shift, s",
+    [
+        (LOWER, UPPER, 0, np.linspace(0.3, 2.5, 45)),
+        (LOWER, UPPER, 0.05, np.linspace(0.3, 2.5, 45)),
+        (0.8 * ONES, np.inf * ONES, 0.8, np.linspace(0.002, 0.3, 75)),  # which misses the support if S ≥ 1
+    ],
+)
+def test_a_box_under_the_t(lower, upper, shift, s):
+    logs = [log_bridge(lower * each - shift, upper * each - shift) for each in s]
     truth = special.logsumexp(logs + stats.chi(6, scale=6**-0.5).logpdf(s), b=s[1] - s[0])
     law = mvt(0, bridge(DIM), 6, noncentrality=shift * ONES if shift else None)
-    found = law.integrate(Box(LOWER, UPPER), rtol=0.02, rng=0)
+    found = law.integrate(Box(lower, upper), rtol=0.02, rng=0)
     assert abs(found.log_value - truth) < found.rel_error
 
 

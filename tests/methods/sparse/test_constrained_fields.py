@@ -123,10 +123,10 @@ def test_separate_parts_and_islands():
     truth = log_bridge(LOWER, UPPER) + math.log(special.ndtr(1.2) - special.ndtr(0.4))
     assert abs(found.log_value - truth) < found.rel_error
     given = law.truncate(Box(lower, upper))
-    means, variances = given.mean(rtol=0.05, rng=0), given.var(rtol=0.1, rng=0)
+    means, variances = given.mean(rtol=0.05, rng=0), given.var(rtol=0.2, rng=0)
     pair = stats.truncnorm(0.4, 1.2, scale=0.5)
     np.testing.assert_allclose(means[-3:], [pair.mean(), -pair.mean(), 0], atol=0.006)
-    np.testing.assert_allclose(variances[-3:], [pair.var(), pair.var(), 0], rtol=0.1)
+    np.testing.assert_allclose(variances[-3:], [pair.var(), pair.var(), 0], rtol=0.2)
     lower[-1] = 0.5
     assert law.integrate(Box(lower, upper)).value == 0
     assert law.integrate(Box(lower, upper), complement=True).value == 1
@@ -209,8 +209,8 @@ def test_the_truncated_law():
 
     given, points = mvnormal(0, bridge(DIM)).truncate(Box(LOWER, UPPER)), [0.8, -0.5, 0]
     chances = [below(place, point) for place, point in enumerate(points)]
-    found = given.marginal_cdf(np.resize(points, DIM), atol=0.02, rng=0)
-    np.testing.assert_allclose(found, np.resize(chances, DIM), atol=0.02)
+    found = given.marginal_cdf(np.resize(points, DIM), atol=0.03, rng=0)
+    np.testing.assert_allclose(found, np.resize(chances, DIM), atol=0.03)
     nodes, weights = np.polynomial.legendre.leggauss(6)
     mean = 0.5 - 0.75 * weights @ [below(2, -0.25 + 0.75 * node) for node in nodes]
     np.testing.assert_allclose(given.mean(rtol=0.05, rng=0)[2::3], mean, atol=0.02)

@@ -104,9 +104,8 @@ class Parametric(Labelled):
         if self.function is None or operator is None:
             return self._matrix_changes
         has_many = len(self.parameters) > _FEW_PARAMETERS and operator.dim <= _MOST_DENSE
-        if (
-            is_small(operator.dim) or has_many
-        ) and not operator.nullity:  # only it has a density on the support
+        # Under constraints, whole rows have a density only through the operator.
+        if (is_small(operator.dim) or has_many) and not operator.nullity:
             return self._matrix_changes
         return OperatorChanges(self._nearby, self.parameters, self._value)
 

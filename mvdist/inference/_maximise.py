@@ -94,8 +94,8 @@ class Search:
                 self.thinning = thinning
         if not math.isfinite(self.at(model.start)[0]):
             raise ValueError(
-                "the likelihood has no gradient at the start of the search, as under a singular matrix; "
-                "give cov another start"
+                "the likelihood has no gradient at the start of the search, as under a singular matrix, or "
+                "where the data less their means break its constraints; give cov another start"
             )
 
     def at(self, theta: Floats, **changes: int) -> tuple[float, Floats]:

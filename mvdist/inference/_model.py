@@ -8,6 +8,8 @@ import numpy as np
 
 from mvdist import Likelihood, Observations, mvnormal, mvt
 from mvdist._arrays import Floats, Indices, Mask
+from mvdist._distributions.likelihood import observed_problem
+from mvdist._engine import structured
 from mvdist._forms.changes import MatrixChanges, holding_neighbors
 from mvdist._forms.implicit.kernel_law import ApproximateField
 from mvdist._forms.implicit.neighborhoods import recording_sites
@@ -79,6 +81,9 @@ class Model:
         self.is_dense = isinstance(self._matrix_at(self.latest.parameters)._changes, MatrixChanges)
         tail = [math.sqrt(1 / _FIRST_DF - _LEAST_INVERSE_DF)] * is_student
         self.start = np.concatenate([coefficients, cuts, self.latest.parameters, tail])
+        if getattr(getattr(value, "_operator", None), "nullity", 0):  # then the data decide
+            problem = observed_problem(self.law(self.start)._law, self.observations(self.start))
+            self.is_dense = structured.is_for_the_dense_route(problem)
 
     def _rough_values(self, scores: Floats) -> Floats:
         """A number for every entry, from which to take the first means and covariances."""

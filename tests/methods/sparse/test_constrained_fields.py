@@ -203,6 +203,14 @@ def test_a_fit_to_whole_rows():
     assert found.std_error.parameters == pytest.approx([(DIM - 1) ** -0.5], rel=0.01)
 
 
+def test_a_small_fit_has_errors_for_its_matrix():
+    model = Parametric(lambda t: Precision(walk(4) * np.exp(t[0]), constraints=np.ones(4)), [0.0])
+    rows = mvnormal(0, model).rvs(50, rng=0)
+    rows[:, 0] = np.nan
+    found = fit(rows, np.ones((50, 4, 1)), cov=model)
+    np.testing.assert_allclose(found.std_error.cov, abs(found.cov.toarray()) * math.sqrt(2 / 150), rtol=0.01)
+
+
 def test_the_truncated_law():
     def below(place, point):
         return math.exp(log_bridge(LOWER, np.where(place == TREND, point, UPPER)) - log_bridge(LOWER, UPPER))

@@ -61,6 +61,7 @@ def _refuse_island(index: int) -> NoReturn:
 
 class ConstrainedField(Operator):
     field: MarkovField  # with the anchors
+    units: Floats  # each deviation given all the others, without the constraints
 
     def __init__(self, matrix: Any, constraints: Floats, like: "ConstrainedField | None" = None) -> None:
         """A field that it is `like` lends its order."""

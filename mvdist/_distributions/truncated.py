@@ -18,6 +18,7 @@ from mvdist._labels import Labelled, align_points
 from mvdist._names import are_names, preferred
 from mvdist._options import Keywords, Workers, parse
 from mvdist._questions.draws.question import METHODS
+from mvdist._questions.moments.implicit import poor_error
 from mvdist._regions.linear import Box, Polytope, check_limits, intersection
 from mvdist._regions.observations import Observations
 from mvdist._regions.region import Combination, Region
@@ -206,7 +207,7 @@ class Truncated(Labelled):
     def mean(self, **options: Unpack[Keywords]) -> Any:
         """The mean, of shape (..., d). One that does not exist is infinite or NaN. See `moments`.
 
-        In a field, which is a structured covariance of over 100 dimensions, the default tolerance is 0.1.
+        With no tolerance, past 100 dimensions, it warns only of an error over 0.1 standard deviations.
 
         Examples
         --------
@@ -219,7 +220,8 @@ class Truncated(Labelled):
     def var(self, **options: Unpack[Keywords]) -> Any:
         """Each coordinate's variance, of shape (..., d). A structured covariance stays as it is.
 
-        The options are those of `moments`, so a tolerance is relative. In a field the default is 0.25.
+        The options are those of `moments`, so a tolerance is relative.
+        With none, past 100 dimensions, it warns only of an error over 0.25.
 
         Examples
         --------
@@ -236,7 +238,8 @@ class Truncated(Labelled):
             problem, parsed
         ):
             return sparse_margins.moment(problem, parsed, kind)
-        found = moments.moments(self._problem, parsed, slice(1) if kind == "mean" else slice(1, 2))
+        judged = slice(1) if kind == "mean" else slice(1, 2)
+        found = moments.moments(self._problem, parsed, judged, poor_error(kind, self.dim))
         values = found.mean if kind == "mean" else found.cov.diagonal(0, 1, 2).copy()
         return values.reshape(*self._batch, self.dim)
 

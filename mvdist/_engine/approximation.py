@@ -5,6 +5,7 @@ Where the kernel's matrix is kept as well, only a box's gradient and truncated m
 methods minutes at that size, come from the approximation.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -28,6 +29,7 @@ T = TypeVar("T")
 
 _DEVIATIONS = 2  # of the log density's error, in the least error that a value can claim
 _LEAST_SHARE = 0.25  # of the tolerance, for each run
+_SQUARED_ERRORS = {"mean": 2, "var": 4, "cdf": 0.5}  # the most for each unit of divergence
 
 
 def applies(law: Law) -> bool:
@@ -140,6 +142,13 @@ def derivatives(
 
 def margins(margin: Callable[..., Margin], problem: Problem[Any], options: Options, kind: str) -> Margin:
     """Each coordinate's "mean", "var" or "cdf" within its box, and each row's largest error."""
+    # For data that suit the law, the divergence bounds the errors. A small one spares the coarser runs.
+    law, approximation = problem.law, _field(problem.law)
+    bound = math.sqrt(_SQUARED_ERRORS[kind] * approximation.divergence)
+    if not options.explicit and bound < _LEAST_SHARE * options.rtol:
+        finest = replace(law, shape=Implicit(approximation.finest).shifted(law.shape.noncentrality))
+        values, errors = margin(replace(problem, law=finest), replace(options, rtol=options.rtol - bound))
+        return Margin(values, errors + bound)
     ((values, errors), _), *coarser = _answers(margin, problem, options)
     scales = values if kind == "var" else np.ones(1)
     if kind == "mean":

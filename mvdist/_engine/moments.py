@@ -11,9 +11,12 @@ from mvdist._options import Options
 from mvdist._parallel import workers
 from mvdist._questions.moments.lifted import LiftedMoments
 from mvdist._questions.moments.problem import misses
+from mvdist._questions.moments.question import POOR
 
 
-def moments(problem: Problem[Any], options: Options, judged: slice = slice(2)) -> LiftedMoments:
+def moments(
+    problem: Problem[Any], options: Options, judged: slice = slice(2), poor: float = POOR
+) -> LiftedMoments:
     """The warning is for the `judged` ones of the mean and the covariance."""
     table.require_method(problem.kind, options, "moments")
     problem, count, dim = problem.written_out(), len(problem), problem.law.dim
@@ -22,5 +25,5 @@ def moments(problem: Problem[Any], options: Options, judged: slice = slice(2)) -
     with workers.Call(options):
         for rows, part in in_slices(rounded_moments.moments, problem, options):
             found.put(rows, part)
-    Shortfall().add(count, misses(found.worst[:, judged].max(axis=1), options)).warn()
+    Shortfall().add(count, misses(found.worst[:, judged].max(axis=1), options, poor)).warn()
     return found

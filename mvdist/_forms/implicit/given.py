@@ -4,6 +4,7 @@ The given coordinates keep their places. They become independent, with variance 
 """
 
 from collections.abc import Callable
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -64,8 +65,11 @@ def in_field(field: MarkovField, exact: Mask, exactly: bool) -> Conditional:
     rest = _block(field, exact)
     if isinstance(rest, UnfactoredField):
         is_needed = exactly or rest.preconditioner is None
-        if is_needed or np.count_nonzero(~exact) <= _FEW_FREE:
-            rest = with_fill(rest) or rest
+        if (is_needed or np.count_nonzero(~exact) <= _FEW_FREE) and (filled := with_fill(rest)):
+            if rest.preconditioner is not None:
+                filled.without_fill = copy(rest)
+                filled.without_fill.log_volume = filled.log_volume
+            rest = filled
         if is_needed and not rest.is_normalised:
             raise ValueError(
                 "the field has too many sites for its exact factor, which this needs. For a density, loglik "

@@ -48,6 +48,8 @@ class Columns(NamedTuple):
 class MarkovField(Operator):
     """Column j of `factor` is the law of coordinate `order[j]`, given those of the later columns."""
 
+    without_fill: "MarkovField | None" = None  # the same law, in the order that it had before it was filled
+
     def __init__(
         self, order: Indices, factor: Columns, precision: Columns | None, nominal: Floats | None = None
     ) -> None:

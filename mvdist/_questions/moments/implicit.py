@@ -78,15 +78,21 @@ def of_problem(solve: Solve, problem: Problem[Boxes], options: Options, question
     return Margin(values, errors)
 
 
+def poor_error(kind: str, dim: int) -> float:
+    return _POOR[kind][not is_small(dim)]
+
+
 def for_size(options: Options, kind: str, dim: int) -> Options:
     """With no tolerance given, a field gets one that does not tighten with its size, and the work for it."""
     if options.explicit or is_small(dim):
         return options
-    return replace(options, rtol=_POOR[kind][1], budget=options.budget * max(1 / PATIENCE, budgets(dim)))
+    return replace(
+        options, rtol=poor_error(kind, dim), budget=options.budget * max(1 / PATIENCE, budgets(dim))
+    )
 
 
 def misses(errors: Floats, options: Options, kind: str, dim: int) -> Iterator[Miss]:
-    limit = _POOR[kind][not is_small(dim)]
+    limit = poor_error(kind, dim)
     if kind != "cdf":
         yield from dense.misses(errors, options, limit)
         return

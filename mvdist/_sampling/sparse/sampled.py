@@ -7,7 +7,7 @@ import numpy as np
 
 from mvdist._arrays import Floats
 from mvdist._forms.implicit.box import ImplicitBox
-from mvdist._forms.implicit.field_part import field_of
+from mvdist._forms.implicit.field_part import FieldPart, field_of
 from mvdist._forms.implicit.low_rank import FactorModel
 from mvdist._forms.implicit.unfactored import with_fill
 from mvdist._options import Options
@@ -86,6 +86,8 @@ def propose(box: ImplicitBox, df: float, request: Request, options: Options) -> 
         )
     else:
         field = field_of(box.operator)
+        if isinstance(box.operator, FieldPart):  # a noisy value must be drawn before its site: see nugget.py
+            field = field.without_fill or field
         try:
             proposal = Islands(TwistedField(field, np.zeros(field.dim)), _bounds(box), df, request, options)
         except Breakdown:

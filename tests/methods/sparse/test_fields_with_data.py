@@ -122,6 +122,15 @@ def test_means_variances_probabilities_and_draws(name, df, never_dense):
     )
 
 
+def test_a_small_censored_field_with_little_noise_needs_few_points():
+    sites = np.random.default_rng(4).random((150, 2))
+    cov = Vecchia(sites, exponential(1, 0.1), 10, nugget=0.05)
+    y = mvnormal(cov=cov).rvs(rng=1)
+    data = Observations(np.where(y < 0, -np.inf, y), np.maximum(y, 0))
+    found, truth = mvnormal(cov=cov).loglik(data, n_points=512), mvnormal(cov=cov.toarray()).loglik(data)
+    assert abs(found.value - truth.value) < found.error + truth.error < 0.05
+
+
 def test_a_field_s_variances_are_useful_from_few_points():
     """The default tolerance must let them pass without a warning."""
     sites = np.random.default_rng(3).random((200, 2))

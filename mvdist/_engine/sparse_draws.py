@@ -1,14 +1,17 @@
 """Draws of a truncated law whose covariance is never written out. See docs/methods/sparse.md."""
 
 import math
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from mvdist._arrays import Floats, Mask
-from mvdist._engine import draws, structured, support
+from mvdist._arrays import Floats, Mask, lazy
+from mvdist._engine import draws, structured, support, table
 from mvdist._engine.shortfall import Shortfall
 from mvdist._engine.structured import Given
+from mvdist._forms.implicit.given import Conditional
 from mvdist._forms.implicit.kernel_law import ApproximateField
 from mvdist._forms.implicit.operator import Operator
 from mvdist._forms.implicit.shape import Implicit, operator_of
@@ -16,12 +19,10 @@ from mvdist._forms.problem import Problem, split_implicit
 from mvdist._forms.regions import Boxes
 from mvdist._options import Options
 from mvdist._parallel import workers
+from mvdist._questions.draws.implicit import PathsQuestion
 from mvdist._questions.draws.question import DrawsQuestion, misses
-from mvdist._sampling.sparse import draws as sampler
 
 _DENSE = 1000  # up to this dimension the dense samplers are affordable, and far more often exact
-_PILOT, _LEAST_ACCEPTED = 128, 6
-_NUMBERS_AT_ONCE = 2**21
 
 
 def draw(problem: Problem[Any], count: int, method: str, options: Options) -> Floats | None:
@@ -50,7 +51,7 @@ def draw(problem: Problem[Any], count: int, method: str, options: Options) -> Fl
 def _of_row(
     problem: Problem[Boxes], exact: Mask, question: DrawsQuestion, options: Options, rng: np.random.Generator
 ) -> tuple[Floats, float] | None:
-    """The draws, by the first way that is exact or else by resampling, and their effective sample size."""
+    """The draws and their effective sample size, or None if exact ones were asked for and cannot be had."""
     law, count, operator = problem.law, question.count, operator_of(problem.law.shape)
     if isinstance(operator, ApproximateField):
         operator.warn_of_draws()
@@ -62,51 +63,53 @@ def _of_row(
     if counts[0] < 0:
         return np.full((count, law.dim), np.nan), math.inf
     limited = (np.isfinite(box.lower) | np.isfinite(box.upper))[0]
-    known, values = exact | limited, np.broadcast_to(problem.region.lower, (count, law.dim)).copy()
+    unlimited = _Completion(problem, operator, exact)
+    values = np.broadcast_to(problem.region.lower, (count, law.dim)).copy()
     if not limited.any():
-        return _completed(problem, operator, exact, values, rng), math.inf
+        return unlimited(values, rng), math.inf
     if marginals:
         values[:, limited] = stretch * draws.draw(marginals[0][2], count, question.method, options, [])[:, 0]
-    elif (accepted := _by_rejection(problem, operator, exact, count, rng)) is not None:
-        return accepted, math.inf
-    elif (offsets := sampler.by_a_tree(box, question, options, rng)) is not None:
-        values[:, limited] = stretch * (boxes.law.loc + offsets)[:, limited]
-    elif question.method == "exact":
-        return None
     else:
-        offsets, effective = sampler.resampled(box, count, options, rng)
-        return np.where(rest.known, rest.known_values, stretch * (boxes.law.loc + offsets)), effective
-    return _completed(problem, operator, known, values, rng), math.inf
+        asked = PathsQuestion(question, rng, partial(_offsets, unlimited, stretch, boxes.law.loc))
+        if (paths := table.solve(box, options, asked)).offsets is None:
+            return None
+        values = np.where(rest.known, rest.known_values, stretch * (boxes.law.loc + paths.offsets))
+        if paths.is_whole:
+            return values, paths.effective
+    return _Completion(problem, operator, exact | limited)(values, rng), math.inf
 
 
-def _completed(
-    problem: Problem[Boxes], operator: Operator, known: Mask, values: Floats, rng: np.random.Generator
+@dataclass
+class _Completion:
+    """Draws the other coordinates given the values of the `known` ones, by kriging a free draw's residual."""
+
+    problem: Problem[Boxes]
+    operator: Operator
+    known: Mask
+
+    @lazy
+    def conditional(self) -> Conditional:
+        return structured.conditional(self.operator, self.known)
+
+    def __call__(self, values: Floats, rng: np.random.Generator) -> Floats:
+        law, known, complete = self.problem.law, self.known, self.conditional.complete
+        free = self.operator.colour(rng.standard_normal((len(values), self.operator.width)))
+        offsets = np.where(known, values - law.loc, 0)
+        means, _, distances = complete(offsets[:1] if (offsets == offsets[0]).all() else offsets)
+        residuals = free - complete(free).means + (0 if law.noncentrality is None else law.noncentrality)
+        if law.df < math.inf:
+            df = law.df + known.sum() - self.conditional.redundant
+            residuals *= np.sqrt((law.df + distances) / rng.chisquare(df, len(values)))[:, None]
+        return np.where(known, values, law.loc + means + residuals)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The conditional law holds a closure, so another process makes its own."""
+        return _Completion, (self.problem, self.operator, self.known)
+
+
+def _offsets(
+    given_exact: _Completion, stretch: float, loc: Floats, count: int, rng: np.random.Generator
 ) -> Floats:
-    """Draw the other coordinates given the `values` of the known ones, by kriging a free draw's residual."""
-    law, rest = problem.law, structured.conditional(operator, known)
-    complete, df = rest.complete, law.df + known.sum() - rest.redundant
-    free = operator.colour(rng.standard_normal((len(values), operator.width)))
-    offsets = np.where(known, values - law.loc, 0)
-    means, _, distances = complete(offsets[:1] if (offsets == offsets[0]).all() else offsets)
-    residuals = free - complete(free).means + (0 if law.noncentrality is None else law.noncentrality)
-    if law.df < math.inf:
-        residuals *= np.sqrt((law.df + distances) / rng.chisquare(df, len(values)))[:, None]
-    return np.where(known, values, law.loc + means + residuals)
-
-
-def _by_rejection(
-    problem: Problem[Boxes], operator: Operator, exact: Mask, count: int, rng: np.random.Generator
-) -> Floats | None:
-    """Unless a pilot shows that too few free draws lie in the box."""
-    lower, upper = problem.region.lower, problem.region.upper
-
-    def inside(size: int) -> Floats:
-        free = _completed(problem, operator, exact, np.broadcast_to(lower, (size, operator.dim)), rng)
-        return free[((lower <= free) & (free <= upper)).all(axis=1)]
-
-    if not len(inside(_PILOT // 8)) or len(inside(_PILOT)) < _LEAST_ACCEPTED:
-        return None
-    kept = [np.empty((0, operator.dim))]
-    while sum(map(len, kept)) < count:
-        kept.append(inside(max(1, min(2 * count, _NUMBERS_AT_ONCE // operator.dim))))
-    return np.concatenate(kept)[:count]
+    """Draws with no limits, in the units of the box that the exact entries leave."""
+    seen = np.broadcast_to(given_exact.problem.region.lower, (count, given_exact.operator.dim))
+    return given_exact(seen, rng) / stretch - loc

@@ -73,7 +73,7 @@ TABLE = Table(
         _LATTICE,
         lattice.IN_ELLIPSOIDS,
         draws.CHAIN,
-        sparse.solver(solve),
+        *sparse.solvers(solve),
         *directions.SOLVERS,
         # The largest coordinate
         one_by_one.few(solve),

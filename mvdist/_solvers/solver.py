@@ -9,7 +9,8 @@ from mvdist._arrays import Floats, Mask
 from mvdist._forms.problem import Form
 from mvdist._options import Options
 from mvdist._questions import routes
-from mvdist._questions.draws.question import DrawsQuestion, Plan
+from mvdist._questions.draws.implicit import Paths
+from mvdist._questions.draws.question import Plan
 from mvdist._questions.gradient.partials import Derivatives
 from mvdist._questions.hessian import HessianQuestion, Hessians
 from mvdist._questions.largest import ChancesQuestion, MaximumQuestion, Means
@@ -51,7 +52,7 @@ class Solver:
     hessian: Callable[[Any, Options, HessianQuestion], Hessians | None] | None = None
     running: Callable[[Any, Options, RunningQuestion], Estimates | None] | None = None
     moments: Callable[[Any, Options, Any], Any] | None = None
-    draws: Callable[[Any, Options, DrawsQuestion], Plan | None] | None = None
+    draws: Callable[[Any, Options, Any], Plan | Paths | None] | None = None
     chances: Callable[[Any, Options, ChancesQuestion], Means] | None = None
     maximum: Callable[[Any, Options, MaximumQuestion], Means] | None = None
 

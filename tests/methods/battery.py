@@ -14,7 +14,7 @@ from unittest import mock
 import numpy as np
 
 from mvdist import AccuracyWarning, Box, Ellipsoid, Polytope, mvt
-from mvdist._engine import choose, rounding, running
+from mvdist._engine import choose, rounding, running, sparse_draws
 from mvdist._engine.table import TABLE
 from mvdist._forms.events.form import Events
 from mvdist._prepared.rejection import rejection
@@ -82,6 +82,10 @@ LOADINGS = np.array([0.7, -0.5, 0.6, 0.3, -0.65, 0.4])
 ONE_FACTOR = factors(LOADINGS, [-1, -INF, -2, -INF, -1.5, -3], [2, 1, 1.5, 0.7, INF, 2])
 CHAIN = families.chain([0.7, -0.5, 0.6, 0.3, 0.5], [-1, -INF, -2, -INF, -INF, -2], [2, 1, 1.5, 0.7, 2, INF])
 BAND = families.band(6, 0.6, -0.5, [-1, -INF, -2, -INF, -1, -2], [2, 1, 1.5, 0.7, 2, INF])
+RARE_CHAIN, RARE_BAND = (
+    families.chain([0.7, -0.5, 0.6, 0.3, 0.5], 0.5, 3),
+    families.band(6, 0.6, -0.5, 0.2, 3),
+)
 PAIR, THREE = factors([0.7, -0.6], [-1, -INF], [2, 1]), two_factors(3)
 ONE_SIDED = two_factors(6, -INF, 1)
 POLYGON = families.polygon(np.array([0.4, 1.3, 2.5, 3.9, 5.2]), np.linspace(0.9, 2, 5))
@@ -97,7 +101,7 @@ COUNT_LIMITS = np.linspace(0.2, 1.1, 6)
 DENSE_COUNT = families.count(np.c_[LOADINGS, 0.5 * np.cos(np.arange(6))], COUNT_LIMITS, 3)
 TWO_BOXES = families.either(two_factors(4, -2, 0.5), two_factors(4, -0.5, 2), two_factors(4, -0.5, 0.5))
 
-SECOND_TRY = "four or five faces, unhurried"
+SECOND_TRY, RESAMPLED = "four or five faces, unhurried", "resampled paths"
 RECURSIONS = "recursion over sets of sides", "recursion at each scale"
 RAYS = "directions", "binning", "crude"
 NO_DRAWS = "probability", "gradient", "moments"
@@ -137,6 +141,9 @@ PROBLEMS = [
     Problem("chain", CHAIN, ("running Markov chain",)),
     Problem("low rank", ONE_FACTOR, ("implicit chain or factor",), method="auto", implicit=LOW_RANK),
     Problem("precision", CHAIN, ("implicit chain or factor",), method="auto", implicit=as_precision(CHAIN)),
+    Problem("precision", CHAIN, ("sparse rejection",), implicit=as_precision(CHAIN)),
+    Problem("rare chain", RARE_CHAIN, ("sparse tree",), implicit=as_precision(RARE_CHAIN)),
+    Problem("rare band", RARE_BAND, (RESAMPLED,), implicit=as_precision(RARE_BAND)),
     Problem("precision", CHAIN, ("sparse samplers",), implicit=as_precision(CHAIN), rtol=0.05),
 ]
 
@@ -173,6 +180,7 @@ GAPS = [
         ("holonomic: mixture over the scale",), QUESTIONS, ("t",), "the gradient gives a central t's moments"
     ),
     Gap(("few contenders", "several contenders"), ("maximum",), T_LAWS, "Stein's identity is the normal's"),
+    Gap(("sparse tree",), QUESTIONS, T_LAWS, "a t's envelopes start from its written matrix"),
     Gap(("empty regions",), QUESTIONS, ("normal", "t"), "only a noncentral region can close at some scales"),
     Gap(
         ("implicit chain or factor",), ("moments",), T_LAWS, "only a normal's mean follows from its gradient"
@@ -253,7 +261,7 @@ class Case:
     @property
     def method(self):
         if self.question == "draws":
-            return "chain" if self.solver.name == "Hamiltonian chain" else "exact"
+            return {"Hamiltonian chain": "chain", RESAMPLED: "auto"}.get(self.solver.name, "exact")
         return self.problem.method or self.solver.method
 
     @property
@@ -280,6 +288,7 @@ class Case:
         SPY.depth, SPY.solvers, SPY.sampled = 0, [], False
         with ExitStack() as stack:
             stack.enter_context(mock.patch.object(TABLE, "candidates", WATCHED))
+            stack.enter_context(mock.patch.object(sparse_draws, "_DENSE", 0))
             second_run = SPY.ignoring(rounding._cover_dropped_variance)
             stack.enter_context(mock.patch.object(rounding, "_cover_dropped_variance", second_run))
             for module in (trees, scale_mixture) if self.problem.poor_tilt else ():
@@ -288,6 +297,8 @@ class Case:
             warnings.simplefilter("always", AccuracyWarning)
             answer = ASK[self.question](law, self.problem, truth, options)
         messages = [str(warning.message) for warning in caught]
+        if self.solver.name == RESAMPLED and options["method"] == "auto":
+            assert "resampled" in messages.pop()
         return answer._replace(warnings=messages, solvers=SPY.solvers, sampled=SPY.sampled)
 
 
@@ -375,12 +386,13 @@ def _moments(law, problem, truth, options):
 
 
 def _draws(law, problem, truth, options):
-    """The stated error is three standard errors of independent draws, and twice that for a chain."""
+    """The stated error is three standard errors of independent draws, and twice that for others."""
     truncated, (mean, variance) = law.truncate(problem.family.region), truth.moments
     SPY.solvers, SPY.sampled = [], False
     points = truncated.rvs(DRAWS, **options)
     assert problem.family.region.contains(points).all()
-    along, width = points @ truth.v, (6 if options["method"] == "chain" else 3) / math.sqrt(DRAWS)
+    is_exact = options["method"] != "chain" and SPY.solvers[-1].name != RESAMPLED
+    along, width = points @ truth.v, (3 if is_exact else 6) / math.sqrt(DRAWS)
     squares = (along - mean) ** 2
     found = {
         "mean": (along.mean(), width * along.std(), mean),

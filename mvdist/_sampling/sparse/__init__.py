@@ -4,12 +4,12 @@ from functools import partial
 
 from mvdist._forms.implicit.box import ImplicitBox
 from mvdist._questions.question import Solve
-from mvdist._sampling.sparse import gradient, margins, sampled
+from mvdist._sampling.sparse import draws, gradient, margins, sampled
 from mvdist._solvers.solver import Solver
 
 
-def solver(solve: Solve) -> Solver:
-    return Solver(
+def solvers(solve: Solve) -> tuple[Solver, ...]:
+    integrals = Solver(
         "lattice",
         "sparse samplers",
         (ImplicitBox,),
@@ -18,3 +18,4 @@ def solver(solve: Solve) -> Solver:
         gradient=partial(gradient.gradient, solve),
         moments=margins.answer,
     )
+    return integrals, *draws.SOLVERS

@@ -34,6 +34,7 @@ from mvdist._solvers.solver import Solver
 EXACT, SAMPLED = route("quadrature", "disjoint cells"), route("lattice", "disjoint cells")
 # The most cells: in the plane or with three faces, with up to five faces, with more, and to be sampled
 _MOST_SIMPLE, _MOST_SMALL, _MOST_LARGE, _MOST_SAMPLED = 20_000, 1000, 128, 24
+_LEAST_EVALS_OF_A_T = 3000  # for one cell: a rule over the scale takes so many, whatever its cap
 _ROUGH = 0.05  # the relative error of a first look at the cells that must be sampled
 # Generous nanoseconds for a sampler: at an absolute and at a relative error of 1, at least, and by default
 _ABSOLUTE_COST, _RELATIVE_COST, _LEAST_COST, _DEFAULT_COST = 1e3, 5e4, 5e8, 4e9
@@ -177,7 +178,9 @@ def total(parts: Estimates) -> Estimates:
 def settled(
     solve: Solve, geometry: Geometry, cells: list[Cell], options: Options, place: int | None = None
 ) -> Estimates | None:
-    """Each cell's probability, as accurately as their sum needs; or None if too many must be sampled."""
+    """Each cell's probability, as accurately as their sum needs; or None if that is out of reach."""
+    if geometry.law.df < math.inf and (options.max_evals or math.inf) < _LEAST_EVALS_OF_A_T * len(cells):
+        return None
     budget = min(options.budget / 2, sampled_cost(options))
     shared = replace(options, atol=options.atol / max(len(cells), 1), budget=budget)
     parts = probabilities(solve, geometry, cells, replace(shared, deterministic=True))

@@ -111,6 +111,11 @@ def stretch(df: Floats, count: Floats, distance: Floats) -> Floats:
     return np.where(df < math.inf, np.sqrt((df + distance) / (df + count)), 1)
 
 
+def stretch_slopes(df: Floats | float, count: Floats, distance: Floats) -> tuple[Floats, Floats]:
+    """The derivatives of the log of its square, by that distance and by df."""
+    return 1 / (df + distance), 1 / (df + distance) - 1 / (df + count)
+
+
 def log_density(df: Floats, count: Floats, radius: Floats) -> Floats:
     """Of so many whitened entries, at this distance from their centre."""
     logs = -(radius**2) / 2
@@ -261,9 +266,9 @@ def _chain(
         fields["mean"][rows] = apply(residual.swapaxes(-1, -2), fields["mean"][rows])
     if len(rows) and (df < math.inf).any():
         by_log_variance = (of_boxes["cov"] * size(_of_rows(patterns.matrix, which[rows]))).sum(axis=(1, 2))
-        per_distance, per_count = 1 / (df + given.distance)[rows], 1 / (df + given.n_exact)[rows]
+        per_distance, per_df = stretch_slopes(df[rows], given.n_exact[rows], given.distance[rows])
         weight[rows] += size(-2 * per_distance) * by_log_variance
-        fields["df"][rows] += of_boxes.get("df", 0) + size(per_distance - per_count) * by_log_variance
+        fields["df"][rows] += of_boxes.get("df", 0) + size(per_df) * by_log_variance
     halfway = fields["mean"] + weight[:, None] / 2 * scores
     fields["mean"] += weight[:, None] * scores
     fields["upper"] = np.where(given.exact, size(-fields["mean"]), fields["upper"])

@@ -26,7 +26,7 @@ from mvdist._questions.draws.question import DrawsQuestion, new_key
 from mvdist._questions.probability import PROBABILITY, Estimates
 from mvdist._sampling import events as samplers
 from mvdist._sampling.draws import TooSlow, too_slow
-from mvdist._sampling.events.proposal import effective_size
+from mvdist._sampling.weights import effective_size
 from mvdist._solvers.events import cells
 
 # The engine's `draw` for convex regions, which comes as an argument since it calls this module

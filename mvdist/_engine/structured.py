@@ -270,12 +270,12 @@ def _through_the_exact_entries(answer: Derivatives, rest: Given, operator: Opera
         ]
         by_log_variance = -(np.vecdot(limits[0], values["lower"]) + np.vecdot(limits[1], values["upper"])) / 2
         error = (np.vecdot(abs(limits[0]), errors["lower"]) + np.vecdot(abs(limits[1]), errors["upper"])) / 2
-        per_distance, per_count = 1 / (law.df + distances), 1 / (law.df + count)
+        per_distance, per_df = conditioning.stretch_slopes(law.df, count, distances)
         weight, weight_error = weight - 2 * per_distance * by_log_variance, 2 * per_distance * error
         if "df" in values:
             values["df"] += conditioning.density_by_df(np.full(len(count), law.df), count, distances)
-            values["df"] += (per_distance - per_count) * by_log_variance
-            errors["df"] += np.abs(per_distance - per_count) * error + rest.rounding / law.df
+            values["df"] += per_df * by_log_variance
+            errors["df"] += np.abs(per_df) * error + rest.rounding / law.df
     for fields in values, errors:
         for name in "mean", "lower", "upper":
             fields[name] = fields[name] / rest.stretch[:, None]

@@ -34,12 +34,11 @@ from mvdist._sampling.events.proposal import (
     Scales,
     Weighted,
     choose,
-    effective_size,
-    log_mean,
     pilot_uniforms,
     scales_of,
     steadied,
 )
+from mvdist._sampling.weights import effective_size, log_mean
 from mvdist._solvers.events import cells
 
 ROUTE = route("directions", "aimed lines")

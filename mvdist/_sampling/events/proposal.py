@@ -14,6 +14,7 @@ from mvdist._kernels.formulas import uniforms
 from mvdist._kernels.interrupt import poll
 from mvdist._options import Options
 from mvdist._sampling.points import generating_vector
+from mvdist._sampling.weights import effective_size, log_mean
 
 NORMAL_DF = 1e15  # from here on, S is 1 to within what a sampler could see
 _FEW = 5  # effective points, whose mean shows nothing
@@ -100,18 +101,6 @@ def pilot_uniforms(dimensions: int, count: int, turn: int) -> Floats:
     """Points that never change, so that a proposal depends on the problem alone."""
     poll()
     return uniforms.lattice(generating_vector(dimensions), 1 + turn, 0, count)
-
-
-def log_mean(log_weights: Floats) -> float:
-    top = log_weights.max()
-    return float(top + np.log(np.exp(log_weights - top).mean())) if top > -np.inf else -math.inf
-
-
-def effective_size(log_weights: Floats) -> float:
-    if not (top := log_weights.max()) > -np.inf:
-        return 0.0
-    weights = np.exp(log_weights - top)
-    return float(weights.sum() ** 2 / np.square(weights).sum())
 
 
 def steadied(log_weights: Floats) -> Floats:

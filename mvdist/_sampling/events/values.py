@@ -17,9 +17,10 @@ from mvdist._kernels.columns import BLOCK, POWERS
 from mvdist._kernels.formulas import uniforms
 from mvdist._options import Options
 from mvdist._questions.probability import Estimates
-from mvdist._sampling.events.proposal import Fit, Fitted, Proposal, effective_size, log_mean, pilot_uniforms
+from mvdist._sampling.events.proposal import Fit, Fitted, Proposal, pilot_uniforms
 from mvdist._sampling.points import generating_vector
 from mvdist._sampling.replicates import Jobs, Run, Sampler, quantile
+from mvdist._sampling.weights import effective_size, log_mean
 from mvdist._solvers.events.counts import counts_among
 
 _GRID_BIAS = 1e-8  # the lattice's coordinates have 32 bits

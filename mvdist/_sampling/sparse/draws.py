@@ -15,7 +15,8 @@ from mvdist._parallel.tasks import Tasks
 from mvdist._questions.draws.implicit import Drawer, Paths, PathsQuestion
 from mvdist._questions.draws.question import LEAST_CHUNK, new_key
 from mvdist._sampling.sparse import sampled
-from mvdist._sampling.sparse.proposal import Population, Proposal, Request, systematic
+from mvdist._sampling.sparse.proposal import Population, Proposal, Request
+from mvdist._sampling.weights import systematic
 from mvdist._solvers import implicit, trees
 from mvdist._solvers.solver import Solver
 

@@ -23,15 +23,9 @@ from mvdist._kernels.truncated import intervals
 from mvdist._questions.routes import route
 from mvdist._sampling.points import generating_vector
 from mvdist._sampling.sparse import scale, sites
-from mvdist._sampling.sparse.proposal import (
-    PILOT_KEY,
-    Population,
-    Proposal,
-    Request,
-    WeightedPoints,
-    log_mean,
-)
+from mvdist._sampling.sparse.proposal import PILOT_KEY, Population, Proposal, Request, WeightedPoints
 from mvdist._sampling.sparse.sites import Cuts, Fit, Twist
+from mvdist._sampling.weights import log_mean
 
 ROUTE = route("lattice", "over the factors")
 # The cubic term: light where a pilot without it has weights of under this variance, and else heavy.

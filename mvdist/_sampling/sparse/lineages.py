@@ -11,9 +11,10 @@ from mvdist._arrays import Floats, Indices, Mask
 from mvdist._forms.implicit.tangents import Tangent
 from mvdist._kernels.columns import AT_SHIFT, BLOCK, MEAN, SHIFT
 from mvdist._sampling.sparse.pathwise import Neighbour
-from mvdist._sampling.sparse.proposal import Population, systematic
+from mvdist._sampling.sparse.proposal import Population
 from mvdist._sampling.sparse.steps import Steps
 from mvdist._sampling.sparse.sweeps import Sweeps
+from mvdist._sampling.weights import systematic
 
 History = list[tuple[int, Any]]  # each resampling's variable, and the parent of every lane
 

@@ -29,17 +29,12 @@ from mvdist._sampling.replicates import run_size
 from mvdist._sampling.sparse import scale
 from mvdist._sampling.sparse.lineages import Block, History, Lineages
 from mvdist._sampling.sparse.pathwise import Neighbour
-from mvdist._sampling.sparse.proposal import (
-    PILOT_KEY,
-    Proposal,
-    Request,
-    WeightedPoints,
-    log_mean,
-)
+from mvdist._sampling.sparse.proposal import PILOT_KEY, Proposal, Request, WeightedPoints
 from mvdist._sampling.sparse.sites import Fit
 from mvdist._sampling.sparse.steps import DOUBLE_COST, ENTRY_COST, Steps, kernel_rows
 from mvdist._sampling.sparse.sweeps import Sweeps
 from mvdist._sampling.sparse.twisted_field import TwistedField
+from mvdist._sampling.weights import log_mean
 
 ROUTE = route("lattice", "sparse look-ahead")
 _POINTS_PER_VARIANCE = 6  # in an island, at least
@@ -203,7 +198,7 @@ class Islands(Proposal):
                 table, constant = self._table(s[side])
                 log_weights[side] += constant + log_mean(self._island(table, PILOT_KEY, 0, self.smallest)[0])
             move = spread**2 * (log_weights[1] - log_weights[0]) / (logs[1] - logs[0])
-            if not abs(move) > 0.4 * spread:
+            if not 0.4 * spread < abs(move) < math.inf:
                 break
             scales.mode += float(np.clip(move, -10 * spread, 10 * spread))
 

@@ -147,14 +147,3 @@ def _df_slope(log_s: Floats, df: float) -> Floats | float:
     peaks = log_scale.log_density(np.zeros(2), df * np.array([1 + 1e-4, 1 - 1e-4]))
     slopes: Floats = (peaks[0] - peaks[1]) / (2e-4 * df) - log_scale.exp_rest(2 * log_s) / 2
     return slopes
-
-
-def log_mean(log_weights: Floats) -> float:
-    top = float(log_weights.max())
-    return top + math.log(np.exp(log_weights - top).mean()) if math.isfinite(top) else math.nan
-
-
-def systematic(weights: Floats, count: int, rng: np.random.Generator) -> Indices:
-    """Resample so many, each about as often as its weight says."""
-    sums = np.cumsum(weights)
-    return np.asarray(np.searchsorted(sums[:-1], (np.arange(count) + rng.random()) / count * sums[-1]))

@@ -116,6 +116,7 @@ def test_a_common_mean_is_no_location_of_a_contrast():
     assert found == pytest.approx(special.ndtr(-2))
 
 
+@pytest.mark.slow
 def test_ten_unbalanced_groups_against_a_simulation():
     rng, (i, j) = np.random.default_rng(1), np.triu_indices(10, 1)
     draws = rng.standard_normal((200_000, 10)) / np.sqrt(SIZES * rng.chisquare(79, (200_000, 1)) / 79)
@@ -125,6 +126,7 @@ def test_ten_unbalanced_groups_against_a_simulation():
     assert found == pytest.approx(np.mean(largest[:, None] > np.abs(t), axis=0), abs=4e-3)
 
 
+@pytest.mark.slow
 def test_all_pairs_of_twenty_correlated_means_do_not_warn(integrals):
     root = np.random.default_rng(1).standard_normal((20, 40))
     law = mvnormal(cov=root @ root.T / 40)

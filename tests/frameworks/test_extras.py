@@ -8,6 +8,7 @@ def python(code):
     return subprocess.run([sys.executable, "-P", "-c", code], capture_output=True, text=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["jax", "torch"])
 def test_the_import_names_the_missing_extra(name):
     message = python(f"import sys; sys.modules[{name!r}] = None; import mvdist.{name}").stderr

@@ -79,6 +79,7 @@ def test_one_factor_leaves_thin_slabs_and_steps_to_the_lattice():
     check_slopes(steep.law.gradient(steep.box, rtol=1e-2), steep, 1e-2, step=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.builds
 @pytest.mark.parametrize(("dim", "method"), [(8, "auto"), (8, "lattice"), (30, "auto")])
 @pytest.mark.parametrize(("lower", "upper", "shift"), CASES)

@@ -15,6 +15,7 @@ PROBLEMS = 100 if os.environ.get("MVDIST_LONG") else 8
 DENSE = np.corrcoef(np.random.default_rng(0).normal(size=(8, 20)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", gradient_cases.CASES)
 def test_the_errors_cover(name):
     """A call's entries miss together, so the allowance is for one unlucky call among a few."""

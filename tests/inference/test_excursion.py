@@ -54,6 +54,7 @@ def test_the_level_is_matched_to_labels():
     assert_allclose(found, [1, 0.5])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("df", [np.inf, 7])
 def test_the_sets_of_a_field_have_their_coverage(df):
     rng, count = np.random.default_rng(0), 40_000

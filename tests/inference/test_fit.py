@@ -134,6 +134,7 @@ def test_a_sampled_likelihood_against_a_random_effect_by_quadrature():
     np.testing.assert_allclose([*found.std_error.coef, *found.std_error.parameters], errors, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_the_intervals_cover():
     """Of 300 intervals at 90%, the share that cover has a deviation of about 0.02."""
     truth, scores = [0.3, -0.2, 1, 0.5, 1, 0.5], []

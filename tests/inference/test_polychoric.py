@@ -38,6 +38,7 @@ def test_each_pair_by_the_kinds_of_its_columns():
     assert found.correlation[2, 0] == pytest.approx(optimize.minimize_scalar(loss, bounds=(0, 1)).x, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_standard_errors_match_the_spread():
     results = []
     for seed in range(80):

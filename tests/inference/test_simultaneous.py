@@ -70,6 +70,7 @@ def test_two_means_from_their_mean_are_one_t_test():
     assert_allclose(result.pvalue, 2 * stats.t.sf(2, 12), 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alternative", ["two-sided", "greater"])
 def test_the_family_wise_error_by_simulation(alternative):
     """Two contrasts are far from their nulls. Stepping down then spends all of the 10% on the other three."""
@@ -94,6 +95,7 @@ def posterior(count, observed, noise):
     return prior - prior[:, observed] @ np.linalg.solve(seen, prior[observed])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("df", "noise"), [(np.inf, 0.1), (8, 0.1), (np.inf, 0)])
 def test_a_band_covers_its_curve(df, noise, monkeypatch):
     """Without noise the curve is known at the data, where its variance is only rounding."""

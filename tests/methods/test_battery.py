@@ -112,6 +112,7 @@ def test_it_is_reached_and_is_right_within_its_error(case):
     assert answer.error <= case.problem.rtol
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [case for case in CASES if case.question != "draws"], ids=repr)
 def test_the_bits_are_the_same_alone_and_in_a_batch(case):
     """Draws are exempt: the rows of a batch share one stream of random numbers."""

@@ -58,6 +58,7 @@ def last_first(function, tasks):
     return map(function, reversed(tasks))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("workers", [None, -1, 3, last_first])
 def test_threads_and_map(workers, serial):
     assert_same(answers(workers), serial)

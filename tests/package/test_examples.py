@@ -19,6 +19,7 @@ PAGES = [
     for page in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
     if ">>>" in page.read_text(encoding="utf-8")
 ]
+SLOW = {"spatial.md"}
 SOURCES = [path for path in sorted(PACKAGE.rglob("*.py")) if ">>>" in path.read_text(encoding="utf-8")]
 
 
@@ -31,7 +32,10 @@ def run(text, name, names):
     return len(test.examples)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW)) for page in PAGES],
+)
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert run(re.sub(r"^```.*", "", page.read_text(encoding="utf-8"), flags=re.MULTILINE), page.name, {})

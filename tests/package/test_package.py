@@ -55,6 +55,7 @@ def test_import_is_light():
     assert not loaded & {"mvdist.compat", "mvdist.inference", "mvdist.plot", "mvdist.special"}
 
 
+@pytest.mark.slow
 def test_submodules_load_on_first_use():
     code = """import mvdist
 print({"compat", "plot", "special", "mvnormal"} <= set(dir(mvdist)), hasattr(mvdist, "plots"))
@@ -79,6 +80,7 @@ def test_an_unbuilt_checkout_says_what_to_do(tmp_path):
     assert "python -P" in message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("isa", USABLE)
 def test_the_cap_selects_a_build(isa):
     code = "import mvdist; mvdist.show_config(); print(mvdist._kernels.lattice.integrand.__file__)"

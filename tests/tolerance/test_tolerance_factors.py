@@ -203,6 +203,7 @@ def test_bounds_meet_at_johns_value_for_a_ball():
     assert tolerance.confidence_bounds(9, 3, 0.95, factor, known_shape=True) == pytest.approx((0.95, 0.95))
 
 
+@pytest.mark.slow
 def test_the_seed_alone_sets_the_bits():
     factor = tolerance.factor(9, 3, workers=1)
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:

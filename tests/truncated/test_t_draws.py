@@ -142,6 +142,7 @@ def test_the_grid_gives_the_density_wherever_it_lies(power, pull):
     assert np.ptp(sums) < 4e-12 * sums.mean()
 
 
+@pytest.mark.slow
 def test_batches_and_workers(kind):
     """A row has a law of its own, and nodes that are planned late give the same bits everywhere."""
     lower, loadings = np.array([[0.5], [-1.0]]), np.linspace(0.3, 0.9, 40)

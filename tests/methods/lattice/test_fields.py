@@ -75,6 +75,7 @@ def test_each_sampler_against_quadrature(name):
     assert abs(inside.value[0] + math.expm1(truth(name))) <= 1.3 * inside.error[0] <= 1.3e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["body", "t band", "maximum", "noncentral band"])
 def test_the_bound_covers(name):
     results = [run(name, complement=True, rtol=2e-2, rng=seed) for seed in range(150)]

@@ -47,6 +47,7 @@ PROBLEMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_bound_covers(name):
     law, region, truth = PROBLEMS[name]()

@@ -74,6 +74,7 @@ def test_a_thin_polytope_is_unmoved_by_its_padding(max_evals):
     assert result.log_value == pytest.approx(bare.log_p, abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "count", "long_count"),
     [

@@ -42,6 +42,7 @@ PROBLEMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_bound_covers(name):
     known = PROBLEMS[name]()
@@ -80,6 +81,7 @@ def along_the_rise(cov, lower, upper, df, draws=100_000):
     return masses.mean(), masses.std() / np.sqrt(draws)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lower", "upper", "df"), [(-np.inf, -2, np.inf), (-np.inf, -3, 6), (-0.42, 0.42, np.inf), (0.3, 1.1, 5)]
 )

@@ -25,6 +25,7 @@ def inside():
     return np.exp(given) @ weights / weights.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("complement", [False, True])
 def test_the_bound_covers(complement):
     law, truth = mvnormal(cov=MATRIX), 1 - inside() if complement else inside()

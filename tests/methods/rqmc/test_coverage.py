@@ -37,6 +37,7 @@ def assert_misses_are_rare_and_the_bound_is_not_idle(results, log_truths):
     assert shares.max() > 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_under_common_factors(name):
     model, options = CASES[name]
@@ -45,6 +46,7 @@ def test_under_common_factors(name):
     assert_misses_are_rare_and_the_bound_is_not_idle(results, truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DENSE_CASES)
 def test_under_matrices_with_no_structure(name):
     """Thirty matrices get ten runs each, with the holonomic method as their truth."""

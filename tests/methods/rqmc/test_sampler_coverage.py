@@ -71,6 +71,7 @@ def check(problem, detail, **options):
     assert shares.max() > 0.1  # or the bound would be idle
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "detail", "rtol"),
     [("directions", "chords", 5e-3), ("binning", "binned", 5e-3), ("crude", "pseudo-random", 5e-2)],
@@ -80,11 +81,13 @@ def test_somervilles_methods(problem, method, detail, rtol):
     check(problem(), detail, method=method, rtol=4 * rtol if problem is one_order_of_five else rtol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", [lambda: chain(4, True), lambda: chain(9, True), wide_range, t_polygon])
 def test_the_union(problem):
     check(problem(), "union", method="lattice", complement=True, rtol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("step", "limit"), [(0.02, 1), (0.05, 1)])
 def test_common_factors(step, limit):
     check(chain_and_factor(step, limit), "common factors", method="lattice", atol=2e-5)

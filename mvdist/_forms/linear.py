@@ -23,6 +23,7 @@ from mvdist._kernels.forms import matrices
 from mvdist._kernels.interrupt import detached
 
 _EVERY = np.arange(MAX_DIMENSION)[None]
+_LONG = 256  # faces, past which the leading parts of a singular box are always sampled
 _KNOWN = np.array([np.nan, 0.0, 1.0])  # by the kernel's count of faces, from -2
 
 # Given members (K,) and the faces (K, m) that each keeps, a Geometry yields one Faces for each rank,
@@ -120,7 +121,10 @@ def slabs_in_order(law: Law, limits: Floats, kept: Indices) -> Slabs:
     if isinstance(shape, Implicit):
         shape, chosen = shape.marginal(kept), np.arange(len(kept))[None]
     sd = shape.sd[member[:, None], chosen]
-    if shape.fragile:
+    if shape.singular and len(kept) > max(_LONG, 2 * (rank := int(shape.rank[member[0]]))):
+        # These may span less, but finding that out would cost the samplers more than it saves.
+        faces = Faces(rank, normals=shape.root[member[:, None], chosen, :rank] / sd[..., None])
+    elif shape.fragile:
         ((_, faces),) = _normal_faces(shape.root / shape.sd[..., None].clip(1e-300), member, chosen)
     else:
         ((_, faces),) = _coordinate_faces(shape, member, chosen)

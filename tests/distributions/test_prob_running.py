@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import integrate, special, stats
+from scipy import integrate, linalg, special, stats
 
 from methods import kit
 from mvdist import AccuracyWarning, mvnormal, mvt
@@ -198,6 +198,13 @@ def test_a_singular_law():
     truth = (np.pi - angles) / (2 * np.pi)
     assert_allclose(law.prob_running(0), truth, 1e-9)
     assert_allclose(law.prob_running(0, method="lattice", atol=1e-4), truth, atol=1e-4)
+
+
+def test_a_long_singular_box_that_spans_less_than_its_law():
+    angles = np.linspace(0, 2.8, 300)
+    law = mvnormal(cov=linalg.block_diag(np.cos(angles - angles[:, None]), np.eye(30)))
+    found = law.prob_running(np.repeat([0, -np.inf], [300, 30]), atol=5e-4)
+    assert_allclose(found[:300], (np.pi - angles) / (2 * np.pi), atol=5e-4)
 
 
 @pytest.mark.parametrize("dim", [4, 9])

@@ -53,8 +53,13 @@ def _rotation() -> components.Singles:
 def _in_groups(rest: components.Singles) -> components.Singles:
     """Rotate each run of 64 columns, and deal the new columns out, one to each group."""
     faces, rank = rest.shape
-    runs = np.pad(rest, [(0, 0), (0, -rank % kernel.PATTERNS)]).reshape(faces, -1, kernel.PATTERNS)
-    return np.ascontiguousarray(_rotation() @ runs.swapaxes(1, 2)).reshape(faces, -1)
+    grouped = np.empty((faces, kernel.PATTERNS, -(-rank // kernel.PATTERNS)), np.float32)
+    tile = np.zeros((kernel.TILE_FACES, grouped[0].size), np.float32)
+    for first in range(0, faces, len(tile)):
+        tile[:, :rank] = rest[first : first + len(tile)]
+        runs = tile.reshape(len(tile), -1, kernel.PATTERNS).swapaxes(1, 2)
+        np.matmul(_rotation(), runs, out=grouped[first : first + len(tile)])
+    return grouped.reshape(faces, -1)
 
 
 class Lines(Pass):

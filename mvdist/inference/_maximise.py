@@ -18,7 +18,8 @@ from mvdist.inference._model import Model
 
 _FLAT = 1e-2  # less information than this means a standard error of ten of the model's units
 _ROUNDS, _STEPS_IN_A_ROUND, _NEWTON_STEPS = 12, 40, 6
-_FEWEST_POINTS, _POINTS_IN_A_FIELD, _MOST_POINTS, _REPLICATES = 8, 512, 8192, 4
+_FEWEST_POINTS, _MOST_POINTS, _REPLICATES = 8, 8192, 4
+_FEWEST_IN_A_FIELD, _POINTS_IN_A_FIELD = 128, 512
 _REMEMBERED = 100
 _WEIGHT_IN_A_SEARCH = 1e4  # or that of the distinct rows, counted once, if they are more
 _REACH_IN_A_FIELD = 0.5  # of a difference; resampling makes the gradient jump by about its noise
@@ -76,7 +77,7 @@ class Search:
         """`options` has an integer as `rng`, and no tolerance. `report` hears of every evaluation."""
         self.model, self.report = model, report
         self.may_grow = "n_points" not in options
-        points = _FEWEST_POINTS if model.is_dense else _POINTS_IN_A_FIELD
+        points = _FEWEST_POINTS if model.is_dense else _FEWEST_IN_A_FIELD
         self.options = {"n_points": points, "n_replicates": 1} | options
         self.held, self.noise = np.zeros(len(model.start), bool), 0.0
         self.boundary_steps = np.zeros(len(model.start))
@@ -141,7 +142,7 @@ class Search:
                 theta, before = self._climb(theta, metric), theta
                 self.model.neighbors = self.model.search_neighbors
                 if self.noise and not self.model.is_dense:  # it may be far larger than at the start
-                    self.noise = self._noise_in(theta, metric.root)
+                    self._measure_noise(theta, metric)
                 held, may_climb = self.held, not (self.noise and np.array_equal(theta, before))
                 metric = self._rough_metric(theta, metric)
                 if may_climb and ((held != self.held).any() or _largest(self.at(theta)[1] @ metric.root) > 1):
@@ -242,9 +243,17 @@ class Search:
         change = (self.at(theta)[1] - other) @ root
         return math.sqrt(np.nan_to_num(change @ change) / 2 / max(len(change), 1))
 
+    def _measure_noise(self, theta: Floats, metric: Metric) -> None:
+        """A field keeps its fewest points only while they make next to no noise."""
+        self.noise = self._noise_in(theta, metric.root)
+        has_few = self.may_grow and not self.model.is_dense and self.options["n_points"] < _POINTS_IN_A_FIELD
+        if has_few and self.noise > _QUIET_FIELD:
+            self.options["n_points"] = _POINTS_IN_A_FIELD
+            self.noise = self._noise_in(theta, metric.root)
+
     def _size(self, theta: Floats, metric: Metric, roughly: bool = False) -> None:
         """Take enough points that their noise hardly moves the maximum."""
-        self.noise = self._noise_in(theta, metric.root)
+        self._measure_noise(theta, metric)
         allowed = _NOISE if self.model.is_dense else _NOISE_IN_A_FIELD
         if self.may_grow and self.model.is_dense:  # a field's climb costs too much to be repeated
             if self.noise < allowed / 4:  # a hard stretch may lie behind

@@ -5,30 +5,28 @@ from typing import TYPE_CHECKING, Any, Unpack, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 
 from mvdist._arrays import Floats, broadcast, lazy, plain, require_room
-from mvdist._distributions import conditional, equalities, fewer_coordinates, likelihood, margins
-from mvdist._distributions.problems import region_problem
-from mvdist._engine import draws, moments, sparse_draws, structured, support
+from mvdist._distributions import conditional, fewer_coordinates, likelihood, margins
+from mvdist._distributions.restriction import Restriction
+from mvdist._engine import draws, moments, sparse_draws, support
 from mvdist._engine import margins as sparse_margins
-from mvdist._forms.implicit.shape import Implicit, is_small
-from mvdist._forms.problem import Problem
-from mvdist._labels import Labelled, align_points
+from mvdist._forms.implicit.shape import is_small
+from mvdist._labels import align_points
 from mvdist._names import are_names, preferred
 from mvdist._options import Keywords, Workers, parse
 from mvdist._questions.draws.question import METHODS
 from mvdist._questions.moments.implicit import poor_error
-from mvdist._regions.linear import Box, Polytope, check_limits, intersection
+from mvdist._regions.linear import check_limits
 from mvdist._regions.observations import Observations
-from mvdist._regions.region import Combination, Region
+from mvdist._regions.region import Region
 from mvdist._result import Moments
 
 if TYPE_CHECKING:
     from mvdist._distributions.elliptical import Elliptical
 
 
-class Truncated(Labelled):
+class Truncated(Restriction):
     """The law of an `mvnormal` or `mvt`, given that it lies in a region. ``X.truncate(region)`` makes it.
 
     Parameters
@@ -56,9 +54,6 @@ class Truncated(Labelled):
 
     __module__ = "mvdist"
 
-    distribution: "Elliptical"
-    region: Region
-    dim: int
     _batch: tuple[int, ...]
 
     def __init__(self, distribution: "Elliptical", region: Region) -> None:
@@ -78,50 +73,6 @@ class Truncated(Labelled):
             "the distribution", "the region", matched if matched._batch else None
         )
         self._labelled(preferred(distribution.labels, matched.labels), index)
-
-    @lazy
-    def _reduced(self) -> "tuple[Elliptical, Region]":
-        """The distribution given any equalities, and the rest of the region, to which that is truncated."""
-        parent, rest = self.distribution, self.region
-        if isinstance(rest, Observations):
-            given, rest = likelihood.given_exact_entries(parent._law, rest)
-            parent = parent if given is None else parent._of_its_kind(*given)
-        region_problem(parent._law, rest)  # which checks that they suit each other
-        if isinstance(rest, Box | Polytope):
-            return equalities.given_equalities(parent, rest)
-        return (
-            equalities.given_shared_equalities(parent, rest)
-            if isinstance(rest, Combination)
-            else (parent, rest)
-        )
-
-    @property
-    def _parent(self) -> "Elliptical":
-        return self._reduced[0]
-
-    @property
-    def _region(self) -> Region:
-        return self._reduced[1]
-
-    @lazy
-    def _unconditioned(self) -> Problem[Any] | None:
-        """A box or rows of data under the distribution itself, with equal limits as exact entries."""
-        if not isinstance(self.region, Box | Observations):
-            return None
-        return likelihood.with_exact_entries(self.distribution._law, self.region)
-
-    @lazy
-    def _sparse(self) -> Problem[Any] | None:
-        """The same, if the matrix is structured and too large to be conditioned densely."""
-        shape = self.distribution._law.shape
-        if not isinstance(shape, Implicit) or (problem := self._unconditioned) is None:
-            return None
-        is_large = not is_small(shape.dim) or structured.is_overdetermined(problem)
-        return problem if is_large and structured.has_sampler(problem) else None
-
-    @lazy
-    def _problem(self) -> Problem[Any]:
-        return region_problem(self._parent._law, self._region)
 
     @lazy
     def _samplers(self) -> list[draws.Slice]:
@@ -234,9 +185,8 @@ class Truncated(Labelled):
     def _margin(self, kind: str, options: Keywords) -> Floats:
         parsed = parse(_inside(options, "a moment"))
         problem = self._problem if self._sparse is None else self._sparse
-        if (kind == "mean" or self._sparse is not None or not is_small(self.dim)) and sparse_margins.applies(
-            problem, parsed
-        ):
+        avoids_a_matrix = kind == "mean" or self._sparse is not None or not is_small(self.dim)
+        if avoids_a_matrix and sparse_margins.applies(problem, parsed):
             return sparse_margins.moment(problem, parsed, kind)
         judged = slice(1) if kind == "mean" else slice(1, 2)
         found = moments.moments(self._problem, parsed, judged, poor_error(kind, self.dim))
@@ -358,25 +308,8 @@ class Truncated(Labelled):
         lower, upper = np.broadcast_arrays(lower, upper)
         own = _relative({**options, "complement": False}, 2) if options else options
         with np.errstate(all="ignore"):
-            if parse(options).complement:
-                logs = special.logsumexp(
-                    [self._log_within(*part, own) for part in _outside(lower, upper)], axis=0
-                )
-            else:
-                logs = self._log_within(lower, upper, own)
+            logs = (self._log_beyond if parse(options).complement else self._log_within)(lower, upper, own)
             return plain(np.minimum(np.asarray(logs) - self._log_mass(own), 0))
-
-    def _log_within(self, lower: Floats, upper: Floats, options: Keywords) -> Any:
-        """The log probability of a box's common part with the region."""
-        region = self._region
-        if isinstance(region, Box):
-            lower, upper = np.maximum(lower, region.lower), np.minimum(upper, region.upper)
-            crossed = (lower > upper).any(axis=-1)
-            logs = self._parent.integrate(Box(np.minimum(lower, upper), upper), **options).log_value
-            return np.where(crossed & ~np.isnan(logs), -np.inf, logs)
-        box = Box(lower, upper)
-        both = intersection([region, box], self.dim) if isinstance(region, Polytope) else region & box
-        return self._parent.integrate(both, **options).log_value
 
     def marginal(self, dimensions: Any) -> "Truncated":
         """The law of the coordinates with these indices or labels, or under this mask.
@@ -435,14 +368,3 @@ def _relative(options: Keywords, parts: int) -> Keywords:
         return options
     rest = {name: value for name, value in options.items() if name not in names}
     return cast(Keywords, {**rest, "rtol": max(parsed.atol, parsed.rtol) / parts})
-
-
-def _outside(lower: Floats, upper: Floats) -> list[tuple[Floats, Floats]]:
-    """The outside of a box as disjoint boxes, by the first coordinate that leaves it."""
-    parts, each = [], np.arange(lower.shape[-1])
-    for axis in each:
-        low, high = np.where(each < axis, lower, -np.inf), np.where(each < axis, upper, np.inf)
-        parts.append((np.where(each == axis, np.nextafter(upper, np.inf), low), high))
-        if not (lower[..., axis] == -np.inf).all():
-            parts.append((low, np.where(each == axis, np.nextafter(lower, -np.inf), high)))
-    return parts

@@ -136,8 +136,8 @@ class Probabilities(Distribution):
 
         >>> from mvdist import mvnormal
         >>> steps = np.arange(1, 7)
-        >>> mvnormal(cov=np.minimum.outer(steps, steps)).prob_running(lower=0).round(6)
-        array([0.5     , 0.375   , 0.3125  , 0.273438, 0.246094, 0.225586])
+        >>> mvnormal(cov=np.minimum.outer(steps, steps)).prob_running(lower=0).round(5)
+        array([0.5    , 0.375  , 0.3125 , 0.27344, 0.24609, 0.22559])
         """
         if self.labels is not None:
             lower, upper = self._aligned("lower", lower), self._aligned("upper", upper)

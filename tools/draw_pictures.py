@@ -106,7 +106,7 @@ def _solvers(cov, x):
 def speed():
     """Sample correlations, which have no structure. The truth is holonomic, or a much longer run."""
     figure, axes = panels(2)
-    for ax, dim in zip(axes, (10, 30), strict=True):
+    for ax, dim in zip(axes, (20, 30), strict=True):
         cov = np.corrcoef(np.random.default_rng(dim).normal(size=(dim, 2 * dim)))
         x = np.full(dim, special.ndtri(0.3 ** (1 / dim)))
         truth = mvnormal(cov=cov).integrate(

@@ -141,7 +141,7 @@ def _table_options(window: Window, chosen: Indices, rtol: float, options: Option
     """For rows that are to meet this relative error. 0 stands for a fixed size."""
     dim, rows = window.problem.law.dim, len(window.weights) / window.share
     least = _ROW_BUDGET * rough_cost(dim, dim) / DEFAULT_BUDGET
-    budget = options.budget * min(max(least, 10 / rows, 1e-2), budgets(dim))
+    budget = options.budget * min(max(least, 10 / rows, 1e-2), max(budgets(dim) / 2, 1))
     options = replace(options, budget=budget, key=hash((options.key, int(window.places[chosen[0]]))) % 2**64)
     if not rtol:
         return options

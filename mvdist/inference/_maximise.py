@@ -29,6 +29,7 @@ _NOISE, _NOISE_IN_A_FIELD = 0.05, 0.1  # the most that sampling may move the sea
 _QUIET_FIELD = 0.05  # under this noise, a field's last steps and its information need no more replicates
 _EXACT_AIM, _LAST_STEP, _LAST_STEP_IN_A_FIELD = 1e-4, 0.1, 0.25
 _NEAR, _NEAR_IN_UNITS = 0.3, 0.03  # the information may have been measured either distance from the maximum
+_NEAR_IN_A_FIELD, _NEAR_FOR_A_MEAN = 0.05, 0.2  # in units
 _BOUNDARY = 0.1  # a parameter that cannot take such a step is held where it is
 _FEW_PARAMETERS = 40  # with more, the information is from one-sided differences
 
@@ -115,6 +116,19 @@ class Search:
         is_quiet = self.noise <= (0 if self.model.is_dense else _QUIET_FIELD)
         return {} if is_quiet else {"n_replicates": max(self.options["n_replicates"], _REPLICATES)}
 
+    @property
+    def _near_in_units(self) -> Floats | float:
+        """How far each parameter may lie from where the information was measured."""
+        if self.model.is_dense or not self.noise:
+            return _NEAR_IN_UNITS
+        # A field's information is sampled to some 5% only, and it hardly depends on the means.
+        is_mean = np.arange(len(self.held)) < self.model.design.size
+        return np.where(is_mean, _NEAR_FOR_A_MEAN, _NEAR_IN_A_FIELD)
+
+    def _after_a_climb(self, theta: Floats) -> Floats:
+        """The gradient. In a field it is the accurate one, which the information needs anyway."""
+        return self.at(theta, **{} if self.model.is_dense else self._accurate)[1]
+
     def _evaluated(self, data: bytes, neighbors: int | None, **sizes: int) -> tuple[float, Floats]:
         theta = np.frombuffer(data)
         try:
@@ -140,12 +154,13 @@ class Search:
                 if not self.noise:  # the climb can then end at the maximum itself
                     self.model.neighbors = self.model.search_neighbors
                 theta, before = self._climb(theta, metric), theta
-                self.model.neighbors = self.model.search_neighbors
                 if self.noise and not self.model.is_dense:  # it may be far larger than at the start
                     self._measure_noise(theta, metric)
+                self.model.neighbors = self.model.search_neighbors
                 held, may_climb = self.held, not (self.noise and np.array_equal(theta, before))
                 metric = self._rough_metric(theta, metric)
-                if may_climb and ((held != self.held).any() or _largest(self.at(theta)[1] @ metric.root) > 1):
+                is_far = _largest(self._after_a_climb(theta) @ metric.root) > 1
+                if may_climb and ((held != self.held).any() or is_far):
                     continue
             if self.model.is_dense:
                 self._size(theta, metric)
@@ -153,7 +168,7 @@ class Search:
                 metric = self._information(theta, metric)
             (theta, left), before = self.newton(theta, metric), theta
             is_near = _largest(np.linalg.lstsq(metric.root, theta - before)[0]) < _NEAR
-            is_near |= _largest((theta - before) / self.model.units(before)) < _NEAR_IN_UNITS
+            is_near |= _largest((theta - before) / self.model.units(before) / self._near_in_units) < 1
             is_maximum = bool((metric.values > 0).all())
             if converged := is_near and left < self.last_step and is_maximum:
                 break
@@ -174,7 +189,8 @@ class Search:
 
     def _rough_metric(self, theta: Floats, earlier: Metric | None = None) -> Metric:
         """The information by whichever way is cheaper. After a climb, this also finds what is to be held."""
-        units, gradient = self.model.units(theta), self.at(theta)[1]
+        units = self.model.units(theta)
+        gradient = self.at(theta)[1] if earlier is None else self._after_a_climb(theta)
         if self.has_many_rows:
             information = np.zeros((len(theta),) * 2)
             for scores, weights in self.model.scores(theta, **self.options):

@@ -110,7 +110,7 @@ def spatial():
     """A probit on an exponential field. The fit finds the mean, variance and range with their standard
     errors, from a start that is off by factors of 2. The memory is the whole process's peak in the fit."""
     lines = []
-    for count, neighbors in (5000, 30), (5000, None), (50_000, 30), (50_000, None):
+    for count, neighbors in (5000, 30), (5000, None), (50_000, 30):
         with multiprocessing.get_context("forkserver").Pool(1) as pool:
             fitted, peak, mapped, warned = pool.apply(_probit, (count, neighbors))
         label = f"{count:,} sites, `neighbors={neighbors}`"

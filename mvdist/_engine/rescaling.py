@@ -179,7 +179,7 @@ def _of_thin_polytope(problem: Problem[Polytopes], terms: Floats, options: Optio
     # Each side is normals @ x ≤ limits.
     normals, terms = np.vstack([-matrix, matrix]), np.tile(terms, 2)
     limits = np.concatenate([np.broadcast_to(side[0], len(matrix)) for side in (-region.lower, region.upper)])
-    sides = where((limits < np.inf) & (terms > 0))
+    sides = where(np.isfinite(limits / terms))  # a huge limit can overflow, and a constant face has no terms
     point = _deepest_point(normals[sides] / terms[sides, None], limits[sides] / terms[sides])
     if point is None:
         return None

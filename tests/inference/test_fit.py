@@ -225,7 +225,9 @@ def test_a_variance_of_zero_is_a_boundary_however_it_is_written(function, start)
 
 
 def test_a_rotation_leaves_the_matrix_its_errors():
-    y = mvnormal(cov=LowRank(np.random.default_rng(0).normal(size=(6, 2)), 1)).rvs(400, rng=1)
+    loadings = np.random.default_rng(0).normal(size=(6, 2))
+    loadings[0] *= 4  # a rotation would hardly move a small row
+    y = mvnormal(cov=LowRank(loadings, 1)).rvs(400, rng=1)
     start = np.r_[np.eye(6, 2).ravel() + 0.3, np.zeros(6)]
     with pytest.warns(AccuracyWarning, match="not identified: the likelihood is flat in 1 direction"):
         found = fit(

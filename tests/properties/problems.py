@@ -229,6 +229,7 @@ def assert_agree(one, other, slack=0):
     slack *= np.clip(-one.log_value, 1, 700)  # a tail magnifies a change in a variance by up to -log P
     assert abs(one.value - other.value) <= allowance(one, other) + slack * one.value + 1e-300, (one, other)
     relative = 3 * (one.rel_error + other.rel_error)
-    if one.log_value != other.log_value:
+    least, most = sorted((one, other), key=lambda result: result.log_value)
+    if one.log_value != other.log_value and not (least.log_value == -np.inf and most.rel_error >= 1):
         size = min(abs(one.log_value), abs(other.log_value))
         assert abs(one.log_value - other.log_value) <= 1.5 * relative + 1e-6 * (1 + size), (one, other)

@@ -203,3 +203,12 @@ def test_an_ellipsoid_under_a_noncentrality_outside_the_range(seed, dim, rank):
 def test_a_large_ellipsoid_about_a_constant():
     law, matrix = mvnormal(np.ones(60), np.zeros((60, 60))), np.eye(60) + 1
     assert law.prob_ellipsoid(matrix, 0, [3659, 3661]).tolist() == [0, 1]
+
+
+def test_a_huge_limit_beside_a_tail_that_no_point_meets():
+    """The limit overflowed in standard units, in the search for a thin part of the polytope."""
+    with pytest.warns(AccuracyWarning):
+        result = mvnormal(0, 3).integrate(
+            Polytope([[0.125]], 1e308, lower=4.5), method="crude", max_evals=2**14
+        )
+    assert abs(result.value - special.ndtr(-36 / 3**0.5)) <= result.error

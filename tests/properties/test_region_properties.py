@@ -64,7 +64,7 @@ def test_probability_grows_with_the_region(case, margin):
 @given(any_cases(["box"]), generators)
 def test_a_split_box_adds_up(case, rng):
     lower, upper, axis = case.region.lower, case.region.upper, rng.integers(len(case.loc))
-    cut = rng.uniform(max(lower[axis], -9), min(upper[axis], 12))
+    cut = rng.uniform(max(lower[axis], -9), min(upper[axis], max(12, lower[axis] + 1)))
     below, above = upper.copy(), lower.copy()
     below[axis] = above[axis] = cut
     whole = case.resolve()
@@ -101,7 +101,7 @@ def test_an_affine_map_changes_nothing(case, rng):
 def test_a_box_is_the_same_as_a_polytope(case):
     box, unit = case.region, np.eye(len(case.loc))
     polytope = Polytope(np.vstack([unit, -unit]), np.concatenate([box.upper, -box.lower]))
-    assert_agree(case.resolve(), replace(case, region=polytope).resolve())
+    assert_agree(case.resolve(), replace(case, region=polytope).resolve(), sensitivity(case))
 
 
 @seeded

@@ -115,7 +115,7 @@ def test_a_rare_outside_and_its_derivative():
 
 def test_separate_parts_and_islands():
     """A pair is x and -x, and an island with its own constraint is 0."""
-    matrix = sparse.block_diag([np.eye(DIM), walk(2), [[0.0]]])
+    matrix = linalg.block_diag(np.eye(DIM), walk(2), 0.0)
     constraints = linalg.block_diag(ONES, [1, 1], 1)
     law = mvnormal(0, Precision(matrix, constraints=constraints))
     lower, upper = np.r_[LOWER, 0.2, -0.6, -1], np.r_[UPPER, np.inf, np.inf, 1]
@@ -133,7 +133,7 @@ def test_separate_parts_and_islands():
 
 
 def test_an_island_that_nothing_holds_is_named():
-    matrix = sparse.block_diag([walk(5), [[0.0]]])
+    matrix = linalg.block_diag(walk(5), 0.0)
     with pytest.raises(ValueError, match="variable 5 is an island"):
         Precision(matrix, constraints=np.ones(6))
     with pytest.raises(ValueError, match="at index 5, an island"):
@@ -183,7 +183,7 @@ def test_a_whole_row_has_its_density_on_the_support(dim, df):
 
 
 def test_a_whole_part_beside_a_missing_one():
-    law = mvnormal(0, Precision(sparse.block_diag([walk(3)] * 2), constraints=np.kron(np.eye(2), np.ones(3))))
+    law = mvnormal(0, Precision(np.kron(np.eye(2), walk(3)), constraints=np.kron(np.eye(2), np.ones(3))))
     row, part = [1, -3, 2, 0.5, np.nan, np.nan], covariance(walk(3), np.ones(3))
     truth = stats.multivariate_normal(None, part, allow_singular=True).logpdf(row[:3])
     assert law.loglik(row).value == pytest.approx(truth + stats.norm(0, part[0, 0] ** 0.5).logpdf(0.5))

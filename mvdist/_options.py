@@ -215,7 +215,7 @@ def _workers(value: Any) -> Workers:
 
 
 def budgets(dim: int) -> float:
-    """How many budgets one long row of data may take: another for each 1,250 sites past 5,000."""
+    """The most budgets that one answer about a field may take: another for each 1,250 sites past 5,000."""
     return max(dim / 1250 - 3, 1)
 
 

@@ -102,10 +102,8 @@ class Affine(Probabilities):
         index: Any,
     ) -> Self:
         labels, (b,) = align_together("the new coordinates", labels, b=_not_a_law(b))
-        offset, index = (
-            as_finite("b", b),
-            common_index({"the distribution": index, "b": batch_index(b)}, False),
-        )
+        offset = as_finite("b", b)
+        index = common_index({"the distribution": index, "b": batch_index(b)}, strict=False)
         check_last_axis("b", offset, loc.shape[-1], "the new law's dimension")
         broadcast(
             loc.shape[-1],

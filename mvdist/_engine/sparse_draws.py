@@ -1,13 +1,12 @@
 """Draws of a truncated law whose covariance is never written out. See docs/methods/sparse.md."""
 
 import math
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from mvdist._arrays import Floats, Mask, lazy
+from mvdist._arrays import Floats, Mask
 from mvdist._engine import draws, structured, support, table
 from mvdist._engine.shortfall import Shortfall
 from mvdist._engine.structured import Given
@@ -63,11 +62,12 @@ def _of_row(
     if counts[0] < 0:
         return np.full((count, law.dim), np.nan), math.inf
     limited = (np.isfinite(box.lower) | np.isfinite(box.upper))[0]
-    unlimited = _Completion(problem, operator, exact)
-    values = np.broadcast_to(problem.region.lower, (count, law.dim)).copy()
+    unlimited = _Completion(problem, operator, exact, rest.conditional)
+    values = np.broadcast_to(problem.region.lower, (count, law.dim))
     if not limited.any():
         return unlimited(values, rng), math.inf
     if marginals:
+        values = values.copy()
         values[:, limited] = stretch * draws.draw(marginals[0][2], count, question.method, options, [])[:, 0]
     else:
         asked = PathsQuestion(question, rng, partial(_offsets, unlimited, stretch, boxes.law.loc))
@@ -79,17 +79,14 @@ def _of_row(
     return _Completion(problem, operator, exact | limited)(values, rng), math.inf
 
 
-@dataclass
 class _Completion:
     """Draws the other coordinates given the values of the `known` ones, by kriging a free draw's residual."""
 
-    problem: Problem[Boxes]
-    operator: Operator
-    known: Mask
-
-    @lazy
-    def conditional(self) -> Conditional:
-        return structured.conditional(self.operator, self.known)
+    def __init__(
+        self, problem: Problem[Boxes], operator: Operator, known: Mask, conditional: Conditional | None = None
+    ) -> None:
+        self.problem, self.operator, self.known = problem, operator, known
+        self.conditional = structured.conditional(operator, known) if conditional is None else conditional
 
     def __call__(self, values: Floats, rng: np.random.Generator) -> Floats:
         law, known, complete = self.problem.law, self.known, self.conditional.complete

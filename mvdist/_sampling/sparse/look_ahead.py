@@ -73,10 +73,8 @@ class Islands(Proposal):
         field = twist.field
         self.request, self.place, self.finite = request, field.place[: len(bounds)], np.isfinite(bounds.T[:2])
         bounds, variances = _in_order(field, bounds), field.rough_variances[field.order]
-        prior, s = (
-            field.factor.diagonal,
-            twist.feasible_scale(bounds, scale.first_guess(bounds, variances, df)),
-        )
+        prior = field.factor.diagonal
+        s = twist.feasible_scale(bounds, scale.first_guess(bounds, variances, df))
         fit = Fit(twist, bounds, variances, prior**-2.0, s)
         fit, self.scales = scale.fitted(fit, df, lambda fit: np.array([fit.mean, fit.linear]), request.power)
         self.variances, twist = fit.variances()[self.place], fit.guarded_twist()
@@ -138,9 +136,8 @@ class Islands(Proposal):
         if self.steps.ties.dependent:  # many points then have no weight, and a draw needs all its digits
             change = change[exact > -np.inf]
             change = np.array([np.inf]) if self.request.draws or len(change) < BLOCK // 8 else change
-        bias = float(abs(change.mean()) + 3 * change.std() / math.sqrt(len(change))) + _SINGLE_BIAS * len(
-            table
-        )
+        bias = float(abs(change.mean()) + 3 * change.std() / math.sqrt(len(change)))
+        bias += _SINGLE_BIAS * len(table)
         self.rows = single if bias < 1 else double
         self._pilot(2 * BLOCK)
         room = math.sqrt(self.variance / math.prod(run_size(self.sampler(False), options)))

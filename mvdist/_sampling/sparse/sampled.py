@@ -75,21 +75,20 @@ def propose(box: ImplicitBox, df: float, request: Request, options: Options) -> 
     """For a box of one row. None if its pilot found no weight that a double can hold."""
     tangents = tuple(each.map(lambda moved: (moved.operator, _bounds(moved))) for each in box.tangents)
     request = request._replace(tangents=tangents)
+    bounds = _bounds(box)
     proposal: Proposal
     if isinstance(box.operator, FactorModel):
-        proposal = Factors(box.operator, _bounds(box), df, request)
+        proposal = Factors(box.operator, bounds, df, request)
     elif box.operator.nullity:
         from mvdist._sampling.sparse import dependent  # it would slow `import mvdist`
 
-        proposal = Islands(
-            dependent.for_box(box.operator, _bounds(box), df), _bounds(box), df, request, options
-        )
+        proposal = Islands(dependent.for_box(box.operator, bounds, df), bounds, df, request, options)
     else:
         field = field_of(box.operator)
         if isinstance(box.operator, FieldPart):  # a noisy value must be drawn before its site: see nugget.py
             field = field.without_fill or field
         try:
-            proposal = Islands(TwistedField(field, np.zeros(field.dim)), _bounds(box), df, request, options)
+            proposal = Islands(TwistedField(field, np.zeros(field.dim)), bounds, df, request, options)
         except Breakdown:
             if (filled := copy(with_fill(field))) is None:
                 raise ValueError(
@@ -97,7 +96,7 @@ def propose(box: ImplicitBox, df: float, request: Request, options: Options) -> 
                     "breaks down. Add a small nugget inside the kernel"
                 ) from None
             filled.log_volume = field.log_volume
-            proposal = Islands(TwistedField(filled, np.zeros(field.dim)), _bounds(box), df, request, options)
+            proposal = Islands(TwistedField(filled, np.zeros(field.dim)), bounds, df, request, options)
     return proposal if math.isfinite(proposal.log_scale + proposal.bias) else None
 
 

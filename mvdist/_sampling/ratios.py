@@ -45,6 +45,10 @@ class Ratios(Refinement):
         relative, absolute = (self._of(rows, bias) for bias in (sampler.relative_bias, sampler.absolute_bias))
         return np.asarray(relative * np.abs(values) + absolute)
 
+    def unseen(self, values: Floats, noise: Floats, escape: Floats, rows: Indices) -> Floats:
+        """The most probability that a rare feature may have. Any with less than `escape` may not be met."""
+        return escape * self._of(rows, self.run.sampler.feature)
+
     def worst(self, values: Floats, errors: Floats) -> Floats:
         """Each row's largest error, as a multiple of what is allowed."""
         sizes = np.abs(values).clip(1e-300)
@@ -54,7 +58,7 @@ class Ratios(Refinement):
         """The weights' own rule goes first every time, since new points may have brought a heavy one."""
         evals = self.run.finish().n_evals[rows, None]
         values, noise = jackknife(self.run.rule.totals[rows, :, 0], self._sums[rows])
-        unseen = UNSEEN_COUNT * self._of(rows, self.run.sampler.feature) / evals * self.spans
+        unseen = self.unseen(values, noise, UNSEEN_COUNT / evals, rows) * self.spans
         bias = self.bias(values, rows)
         self.values[rows] = values
         self.errors[rows] = errors = np.hypot(noise, unseen) + bias

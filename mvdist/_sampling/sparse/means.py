@@ -10,7 +10,7 @@ from scipy import special
 
 from mvdist._arrays import EPSILON, Floats, Indices
 from mvdist._forms.implicit.box import ImplicitBox
-from mvdist._kernels.columns import AT_SHIFT, MEAN
+from mvdist._kernels.columns import AT_BOTH, AT_LOWER, AT_SHIFT, AT_UPPER, MEAN
 from mvdist._kernels.integrate1d import scale_nodes
 from mvdist._options import Options
 from mvdist._questions.probability import Estimates
@@ -22,6 +22,7 @@ from mvdist._sampling.sparse.proposal import Proposal, Request
 from mvdist._solvers import implicit
 
 _SINGLE = 1e-6  # the rounding of float32 lanes
+_FEW_POINTS = 0.25  # a slope whose noise is this share of it rests on a few points, and may be far too small
 
 
 class Means(NamedTuple):
@@ -82,7 +83,7 @@ def means(
             nothing[0],
         )
     run = Run(proposal.sampler(options.complement), options, box.places)
-    edges = _Edges(run, proposal, excess, aim.excess)
+    edges = _Edges(run, proposal, box, excess, aim.excess)
     edges.settle(edges.run_rows, aim.work / proposal.cost / run.replicates)
     return edges.as_means(*edges.finish())._replace(estimates=sampled.finish(run, proposal))
 
@@ -90,9 +91,14 @@ def means(
 class _Edges(Ratios):
     """The means of all that a proposal sums."""
 
-    def __init__(self, run: Run, proposal: Proposal, excess: Callable[[Means], float], aim: float) -> None:
+    def __init__(
+        self, run: Run, proposal: Proposal, box: ImplicitBox, excess: Callable[[Means], float], aim: float
+    ) -> None:
         self.excess_of, self.origin, request = excess, proposal.origin, proposal.request
-        self.sd, self.aim = proposal.sd, aim
+        self.sd, self.aim, self.edges = proposal.sd, aim, request.edges
+        # Where the sampler has no rare feature of its own, a limit that hardly binds is one for its slope.
+        by_limits = request.edges[:2] == (AT_LOWER, AT_UPPER) and not proposal.feature
+        self.binding = _binding_chances(box, proposal) if by_limits else None
         spans = [self.sd if edge == MEAN else proposal.steepest(edge) for edge in request.edges]
         spans += [np.ones(len(self.sd))] * request.statistics
         self.end, self.truncation = np.size(spans), np.array([each.truncation for each in request.tangents])
@@ -118,11 +124,32 @@ class _Edges(Ratios):
         of_a_mean = _SINGLE * np.minimum(sizes, self.spans) + 16 * EPSILON * sizes
         return np.asarray(np.where(self.is_mean, of_a_mean, _SINGLE * sizes) + 1e-8 * self.spans)
 
+    def unseen(self, values: Floats, noise: Floats, escape: Floats, rows: Indices) -> Floats:
+        if self.binding is None:
+            return super().unseen(values, noise, escape, rows)
+        is_doubtful = (noise >= _FEW_POINTS * np.abs(values))[0, : self.binding.size].reshape(2, -1)
+        lower, upper = is_doubtful * np.minimum(self.binding, escape)
+        by_edge = {AT_LOWER: lower, AT_UPPER: upper, AT_BOTH: lower + upper, AT_SHIFT: lower + upper}
+        chances = np.concatenate([by_edge[edge] for edge in self.edges])
+        return np.pad(chances, (0, values.shape[1] - len(chances)))
+
     def judge(self, rows: Indices) -> Verdict:
         return super().judge(rows)._replace(aim=self.aim)
 
     def worst(self, values: Floats, errors: Floats) -> Floats:
         return np.array([self.excess_of(self.as_means(values, errors))])
+
+
+def _binding_chances(box: ImplicitBox, proposal: Proposal) -> Floats:
+    """(2, d): about the most chance that a variable comes near its lower and its upper limit.
+
+    Cutting a normal to a box makes no tail heavier, so Chernoff's bound holds about the new mean, with the
+    old variance. A t's is the mean of that over S.
+    """
+    distances = (np.concatenate([box.lower, box.upper]) - proposal.origin) * math.exp(proposal.scales.mode)
+    squares = distances**2 / box.operator.rough_variances
+    chances: Floats = np.exp(-(squares if box.df == math.inf else box.df * np.log1p(squares / box.df)) / 2)
+    return chances
 
 
 def _independent(box: ImplicitBox, wanted: tuple[int, ...], options: Options) -> Means:

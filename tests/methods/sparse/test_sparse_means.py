@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import sparse, stats
+from scipy import sparse, special, stats
 
 from methods import kit, sparse_kit
 from methods.sparse_kit import SERIES, observed, with_gaps
@@ -43,6 +43,22 @@ def test_a_long_series_against_its_recursion():
         assert found.mean[place] == pytest.approx((ahead - behind) / 2e-4, abs=0.04)
     # The mean is Σ times that gradient.
     assert np.sqrt(np.mean((precision @ mean - found.mean) ** 2)) < 0.05 < 0.2 * found.mean.std()
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_slope_by_a_limit_that_hardly_binds_is_within_its_error(seed):
+    """Its mass lies where the factors are seldom drawn. The truth is from a grid over both of them."""
+    rng = np.random.default_rng(seed)
+    loadings = rng.choice([-1, 1], (9, 2)) * rng.uniform(2, 2.9, (9, 2))
+    upper = np.sqrt(1 + (loadings**2).sum(axis=1)) * np.r_[1, rng.uniform(3.5, 5.5, 8)]
+    grid = np.stack(np.meshgrid(*[np.linspace(-9, 9, 201)] * 2), axis=-1).reshape(-1, 2)
+    room = upper - grid @ loadings.T
+    weights = special.softmax(special.log_ndtr(room).sum(axis=1) - (grid**2).sum(axis=1) / 2)
+    truth = weights @ np.exp(stats.norm.logpdf(room) - special.log_ndtr(room))
+    found = mvnormal(cov=LowRank(loadings, np.ones(9))).gradient(Box(upper=upper), rtol=0.03)
+    assert (abs(found.upper - truth) <= 1.5 * found.error.upper).all()
+    assert (abs(found.mean + truth) <= 1.5 * found.error.mean).all()
+    assert found.error.upper.max() < 0.03 * truth.max()
 
 
 @pytest.mark.builds

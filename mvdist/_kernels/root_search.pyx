@@ -82,6 +82,7 @@ cdef bint pinned(Row* row) noexcept:
 
 cdef void halley(Row* row, const double* misses, const double* errors) noexcept:
     """A step from three evaluations. The root is located once it rests between them."""
+    cdef double width = row.high - row.low
     cdef double h = row.span, miss = misses[1], rise = misses[2] - misses[0]
     cdef double slope = rise / (2 * h), bend = 2 * (misses[2] - 2 * miss + misses[0]) / rise / h
     cdef double step = -miss / slope, noise = hypot(errors[0], errors[2]) / rise, suited = WIDEST
@@ -100,6 +101,8 @@ cdef void halley(Row* row, const double* misses, const double* errors) noexcept:
     row.span = least(h / 4 if kinked else least(suited, 4 * h), 2 * most(row.high - row.low, 1e-24))
     if pinned(row) or (taken and not kinked and fabs(step) < h and noise < 0.25):
         row.span = 0
+    elif row.high - row.low == width < FINE:  # at an edge of the support, rounding can hide the root's side
+        row.span, row.error = 0, width
 
 
 cdef void secant(Row* row, double miss, double error) noexcept:
@@ -120,7 +123,7 @@ cdef void secant(Row* row, double miss, double error) noexcept:
     cdef double step = -miss / row.slope, drift = fabs(step) * (row.doubt + row.bend * fabs(step))
     if far and stalled and row.high - row.low < INFINITY:
         step = NAN
-    row.error = error / row.slope + drift if move(row, step, miss) else INFINITY
+    row.error = error / row.slope + drift if move(row, step, miss) else row.high - row.low
     if far:
         row.error = most(row.error, row.high - row.low)
     pinned(row)
@@ -214,7 +217,8 @@ cdef class Search:
             row = self.rows + rows[k]
             secant(row, found[MISS, k], found[ERROR, k])
             row.random = found[RANDOM, k] != 0
-            known = found[ERROR, k] / row.slope
+            # Where no step could be taken, the same evaluation would only be asked for again.
+            known = row.error if row.u == row.last_u else found[ERROR, k] / row.slope
             if fixed or rtol <= TIGHTEST or found[ERROR, k] > 1.05 * rtol * self.per_log[rows[k]]:
                 row.shortfall = known
             elif row.random:

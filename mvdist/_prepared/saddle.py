@@ -44,7 +44,7 @@ def of_all_faces(slabs: Slabs) -> Saddle:
 
 @shared
 def of_active_faces(slabs: Slabs) -> Saddle:
-    """For more faces than variables: the saddle with the variables following the faces that hold the mass."""
+    """The saddle with the variables following the faces that hold the mass."""
     first = of_all_faces(slabs)
     weights = np.empty_like(first.precisions)
     np.put_along_axis(weights, first.system.order, first.precisions * first.system.scale**2 + 1e-9, axis=1)

@@ -25,6 +25,8 @@ from mvdist._prepared.triangular import Triangular, at_scale, rearrange
 from mvdist._questions.draws.proposals import STEP_COST, Proposals, scale_envelope
 from mvdist._questions.truncation import origins
 
+_MISPLACED = 1e3  # the precision that a face's limits add, over that of a face which is drawn before it
+
 
 class Tilted(NamedTuple):
     """Face i reads bounds[i, 0] S ≤ factor[i] @ η + bounds[i, 2] ≤ bounds[i, 1] S."""
@@ -107,6 +109,11 @@ def tilted(slabs: Slabs) -> Tilted:
     first = saddle.of_all_faces(slabs)
     best = _at_saddle(slabs, first)
     if slabs.faces.count == slabs.faces.rank:
+        # A face that is tight alone may be idle beside the others. Drawn first, it ranges far too widely.
+        holds = 1 + first.precisions * first.system.scale**2
+        if len(rows := where((holds > _MISPLACED * np.minimum.accumulate(holds, axis=1)).any(axis=1))):
+            misplaced, best = slabs.subset(rows), best.copy()
+            best.improve(rows, _at_saddle(misplaced, saddle.of_active_faces(misplaced)), slabs.df)
         return best
     if active_faces.fits(slabs):
         # Each surplus face with a multiplier loosens the bound, so a saddle of fewer faces may do better.

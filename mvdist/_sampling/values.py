@@ -28,6 +28,9 @@ def integrate(slabs: Slabs, options: Options, question: ProbabilityQuestion = PR
             rows = np.flatnonzero(far_limits)
             # P(|T| > x) is under (sqrt(df) / x) ** df.
             log_unseen = np.log(far_limits[rows]) + slabs.df * math.log(math.sqrt(slabs.df) / _SAMPLED_REACH)
+            # So small an S also shrinks every interval, and the narrowest must still hold its variable.
+            log_widths = np.log(slabs.width[rows].min(axis=1).clip(1e-300))
+            log_unseen += np.minimum(log_widths + math.log(1e3 / _SAMPLED_REACH), 0)
             estimates.error[rows] += np.exp(log_unseen)
             share = np.exp(log_unseen - estimates.log_value[rows])
             estimates.rel_error[rows] += np.where(estimates.log_value[rows] > -np.inf, share, 0)

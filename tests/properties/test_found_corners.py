@@ -212,3 +212,49 @@ def test_a_huge_limit_beside_a_tail_that_no_point_meets():
             Polytope([[0.125]], 1e308, lower=4.5), method="crude", max_evals=2**14
         )
     assert abs(result.value - special.ndtr(-36 / 3**0.5)) <= result.error
+
+
+@pytest.mark.parametrize("method", ["auto", "quadrature", "lattice"])
+def test_a_singular_noncentral_t_whose_farthest_intervals_do_meet(method):
+    """The first two meet where S is about 2 / 3. It is the third that never meets the second."""
+    law = mvt(shape=np.ones((4, 4)), df=4.5, noncentrality=[2, 0, -1, 0])
+    result = law.integrate(Box([3, 0, 1, -9], [3.1, 0.1, 1.1, 9]), method=method)
+    assert (result.log_value, result.error, result.converged) == (-np.inf, 0, True)
+
+
+@pytest.mark.parametrize("df", [0.1, 0.3])
+def test_a_huge_limit_does_not_hide_a_far_tail_of_a_heavy_t(df):
+    """Only a tiny S reaches such a limit, and that leaves no room in the first interval."""
+    law = mvt(shape=(1 + np.eye(4)) / 2, df=df, noncentrality=[-25, 0, 0, 0])
+    result = law.integrate(Box([1, *[-1e308] * 3], [2, *[1e308] * 3]), method="lattice", rtol=0.01)
+
+    def given(s):
+        return stats.chi.pdf(s, df, scale=df**-0.5) * (special.ndtr(-25 - s) - special.ndtr(-25 - 2 * s))
+
+    assert result.converged
+    assert result.value == pytest.approx(integrate.quad(given, 0, 2, epsabs=0)[0], rel=0.01, abs=0)
+
+
+@pytest.mark.parametrize("p", 10.0 ** -np.arange(10, 16))
+def test_a_critical_value_at_the_edge_of_a_singular_law(p):
+    """The three variables cannot all pass the point at which the null vector's sum changes sign."""
+    near, far = -0.9999495828813295, [0.8897839978754974, -0.894321895753273]
+    corr, loc = np.array([[1, near, far[0]], [near, 1, far[1]], [*far, 1]]), np.array([0, 0.5, -1])
+    null = np.abs(np.linalg.eigh(corr)[1][:, 0])
+    edge = null @ loc / null.sum()
+    assert mvt(loc, corr, 5).critical_value(p, "upper") == pytest.approx(edge, abs=2e-4)
+
+
+def test_moments_where_the_tightest_face_is_idle_beside_the_others():
+    """So far out, the last two variables are exponential, at the rates by which the density falls."""
+    rng = np.random.default_rng(257)
+    dim = rng.integers(2, 5)
+    factor = rng.normal(size=(dim, dim)) * 10 ** rng.uniform(-4, 0, dim)
+    lower = rng.normal(size=dim) * 10 ** rng.uniform(-2, 2)
+    cov, held = factor @ factor.T, [0, 2, 3]
+    law = mvnormal(cov=cov).truncate(Box(lower, lower + 10 ** rng.uniform(-6, 4, dim)))
+    scales = 1 / np.linalg.solve(cov[np.ix_(held, held)], lower[held])[1:]
+    moments = law.moments()
+    assert (moments.mean - lower)[2:] == pytest.approx(scales, rel=1e-5)
+    assert moments.cov.diagonal()[2:] == pytest.approx(scales**2, rel=1e-5, abs=0)
+    assert stats.kstest((law.rvs(2000, rng=0) - lower)[:, 3] / scales[1], "expon").pvalue > 1e-4

@@ -193,7 +193,8 @@ def _derivatives(
 def _gradients(table: Floats, columns: _Columns, multipliers: _Multipliers, by_matrix: bool) -> Floats:
     """The gradient of each F_S (n, sets, parameters), by the limits and perhaps by the matrix."""
     residual, slope, curvature, stretch, regression = multipliers
-    value, by_limits = table[:, columns.of_set, None], table[:, columns.plus_one]
+    # An index array would lay the rows out innermost, and BLAS then rounds a batch unlike a single row.
+    value, by_limits = table.take(columns.of_set, axis=1)[..., None], table.take(columns.plus_one, axis=1)
     by_free_limits = by_limits.reshape(stretch.shape).copy()
     # A fixed coordinate moves the means of the free ones.
     by_shift = (by_free_limits.sum(axis=3)[:, :, None] @ residual)[:, :, 0]
@@ -201,7 +202,7 @@ def _gradients(table: Floats, columns: _Columns, multipliers: _Multipliers, by_m
     by_limits[:, each_set, columns.sides] = (by_shift + slope * value)[:, each_set, columns.coordinates]
     if not by_matrix:
         return by_limits
-    by_free_matrix = sum(table[:, corners] for corners in columns.plus_two) / 2
+    by_free_matrix = sum(table.take(corners, axis=1) for corners in columns.plus_two) / 2
     assert isinstance(by_free_matrix, np.ndarray)
     each = np.arange(slope.shape[2])
     by_free_matrix[:, :, each, each] = np.vecdot(stretch, by_free_limits) + np.vecdot(

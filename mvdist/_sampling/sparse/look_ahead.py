@@ -44,6 +44,7 @@ _POINTS_FOR_ANCESTORS, _BESIDE_PATHS = 100, 512  # for each unit of variance, an
 _STRETCH_VARIANCE = 0.1  # that the weights gain between two looks at them
 _GRID_BIAS, _SINGLE_BIAS = 1e-9, 1e-7  # for each variable, from the tails that a uniform's last bit cuts off
 _CACHED = 1000  # with more slots a block leaves the cache, and an entry costs twice as much
+_PATHS_COST = 3e5  # nanoseconds of Python for one island's paths, which is most of the work in a small field
 _LONG = 50  # a variance that takes many resamplings
 _SCALES = 4  # islands in a replicate's first round under the t
 _SHARP_SCALE = 0.04  # a law of log S this narrow is checked by islands, as the sites' error may exceed it
@@ -112,7 +113,7 @@ class Islands(Proposal):
         )
         self.given_sd = np.abs(sweeps.units)[self.place]
         again = 1 + 2 * len(tangents) * (DOUBLE_COST if dtype is np.float32 else 1)
-        self.cost += (again * self.cost + sweeps.cost) * BLOCK / self.piece
+        self.cost += ((again * self.cost + sweeps.cost) * BLOCK + _PATHS_COST) / self.piece
 
     def _pilot(self, count: int) -> None:
         """Sets the weights' unit and their variance."""

@@ -13,8 +13,9 @@ from mvdist._parallel import workers
 from mvdist._warn import collected_warnings, warn
 from mvdist.covariance import Parametric
 from mvdist.inference._fitted import Fit, fitted, parameter_names
-from mvdist.inference._maximise import Maximum, Search
+from mvdist.inference._maximise import Maximum
 from mvdist.inference._model import NEARLY_SINGULAR, Model
+from mvdist.inference._plateaus import maximised
 from mvdist.inference._sample import Sample
 
 _INVOLVED = 0.2  # of the largest part that any parameter has in some directions
@@ -91,10 +92,10 @@ def fit(
                 bar.set_postfix(loglik=f"{value:.3f}", refresh=False)
                 bar.update()
 
-        maximum = (search := Search(model, of_search, report)).run(model.start)
+        search, maximum = maximised(model, of_search, report)
         if is_normal := family == "t" and maximum.held[-1]:
             model.start = maximum.theta[:-1]
-            maximum = (search := Search(model, of_search, report)).run(model.start)
+            search, maximum = maximised(model, of_search, report)
         if model.finest_neighbors:
             model.neighbors = model.finest_neighbors
             theta, left = search.newton(maximum.theta, maximum.metric)

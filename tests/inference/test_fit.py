@@ -224,6 +224,37 @@ def test_a_variance_of_zero_is_a_boundary_however_it_is_written(function, start)
     assert np.isnan(found.std_error.parameters).tolist() == [False] * 3 + [True] + [False] * 2
 
 
+@pytest.mark.parametrize(
+    "start",
+    [
+        [-0.8, -0.5, 0.6, -1.9, -5.3, -3.0],
+        [0.3, -0.9, -1.0, -0.1, -1.9, -4.4],
+        [0.5, 0.5, 0.5, -12, 0, 0],
+        [0.5, 0.5, 0.5, 0, -60, 0],
+    ],
+)
+def test_a_log_variance_that_has_sunk_out_of_reach_is_no_maximum(start):
+    """One factor gives three columns any matrix near theirs, so the maximum is the sample's own."""
+    y = mvnormal(cov=LowRank([0.8, 0.7, 0.6], [0.36, 0.51, 0.64])).rvs(300, rng=0)
+    found = fit(y, cov=Parametric(lambda theta: LowRank(theta[:3], np.exp(theta[3:])), start))
+    assert found.converged
+    np.testing.assert_allclose(found.cov.toarray(), np.cov(y.T, ddof=0), atol=1e-5)
+
+
+@pytest.mark.parametrize("start", [[-9, -9, 0], [0, -9, -12]])
+def test_a_variance_and_a_range_leave_white_noise_together(start):
+    """The data are made to have the true matrix exactly."""
+    lags = np.abs(np.subtract.outer(range(3), range(3)))
+
+    def series(theta):
+        return np.exp(theta[0] - lags / np.exp(theta[1])) + np.exp(theta[2]) * np.eye(3)
+
+    truth = np.array([0, 0.5, -1])
+    white = np.linalg.qr(np.c_[np.ones(200), np.random.default_rng(0).normal(size=(200, 3))]).Q[:, 1:]
+    found = fit(200**0.5 * white @ np.linalg.cholesky(series(truth)).T, cov=Parametric(series, start))
+    np.testing.assert_allclose(found.parameters, truth, atol=1e-4)
+
+
 def test_a_rotation_leaves_the_matrix_its_errors():
     loadings = np.random.default_rng(0).normal(size=(6, 2))
     loadings[0] *= 4  # a rotation would hardly move a small row

@@ -6,7 +6,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from mvdist import Likelihood, Observations, mvnormal, mvt
-from mvdist._arrays import Floats, Frozen
+from mvdist._arrays import Floats, Frozen, Mask
 from mvdist._names import Labels
 from mvdist._options import Keywords
 from mvdist.inference._maximise import Maximum
@@ -222,7 +222,20 @@ def _errors(model: Model, maximum: Maximum) -> tuple[Floats, Floats | None]:
     if model.is_free:
         rows, columns = (index[maximum.held[model.ends[1] : model.ends[2]]] for index in _free_entries(model))
         cov_error[rows, columns] = cov_error[columns, rows] = np.nan
+    elif maximum.metric.flat.size:
+        own = slice(*model.ends[1:])
+        root[own][_redundant(slopes[:, own] * maximum.units[own] / matrix.sizes.reshape(-1, 1))] = np.nan
     return root, cov_error
+
+
+def _redundant(slopes: Floats) -> Mask:
+    """The parameters that can change, with others, and leave the matrix as it is.
+
+    A rotation hardly moves a row of small loadings. The matrix's own slopes show so slight a
+    move, which the information is too rough for.
+    """
+    values, vectors = np.linalg.eigh(slopes.T @ slopes)
+    return np.asarray(np.linalg.norm(vectors[:, values <= 1e-14 * values[-1]], axis=1) > _MOVED**2)
 
 
 def fitted(model: Model, maximum: Maximum, likelihood: Likelihood, converged: bool, is_student: bool) -> Fit:

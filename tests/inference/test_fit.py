@@ -203,6 +203,12 @@ def test_imputed_categories_and_censored_values():
     np.testing.assert_allclose(found.impute()[:, 0], np.where(y[:, 0] < 0, below, y[:, 0]))
 
 
+def with_the_matrix(cov, rows=200):
+    """Data whose means are exactly 0, and whose covariance is exactly this."""
+    white = np.linalg.qr(np.c_[np.ones(rows), np.random.default_rng(0).normal(size=(rows, len(cov)))]).Q
+    return rows**0.5 * white[:, 1:] @ np.linalg.cholesky(cov).T
+
+
 HEYWOOD = mvnormal(cov=[[1, 0.8, 0.7], [0.8, 1, 0.4], [0.7, 0.4, 1]]).rvs(500, rng=1)
 
 
@@ -243,21 +249,18 @@ def test_a_log_variance_that_has_sunk_out_of_reach_is_no_maximum(start):
 
 @pytest.mark.parametrize("start", [[-9, -9, 0], [0, -9, -12]])
 def test_a_variance_and_a_range_leave_white_noise_together(start):
-    """The data are made to have the true matrix exactly."""
     lags = np.abs(np.subtract.outer(range(3), range(3)))
 
     def series(theta):
         return np.exp(theta[0] - lags / np.exp(theta[1])) + np.exp(theta[2]) * np.eye(3)
 
     truth = np.array([0, 0.5, -1])
-    white = np.linalg.qr(np.c_[np.ones(200), np.random.default_rng(0).normal(size=(200, 3))]).Q[:, 1:]
-    found = fit(200**0.5 * white @ np.linalg.cholesky(series(truth)).T, cov=Parametric(series, start))
+    found = fit(with_the_matrix(series(truth)), cov=Parametric(series, start))
     np.testing.assert_allclose(found.parameters, truth, atol=1e-4)
 
 
 def test_a_rotation_leaves_the_matrix_its_errors():
     loadings = np.random.default_rng(0).normal(size=(6, 2))
-    loadings[0] *= 4  # a rotation would hardly move a small row
     y = mvnormal(cov=LowRank(loadings, 1)).rvs(400, rng=1)
     start = np.r_[np.eye(6, 2).ravel() + 0.3, np.zeros(6)]
     with pytest.warns(AccuracyWarning, match="not identified: the likelihood is flat in 1 direction"):
@@ -273,6 +276,14 @@ def test_a_rotation_leaves_the_matrix_its_errors():
 
 def two_factors(theta):
     return theta.reshape(-1, 2) @ theta.reshape(-1, 2).T + np.eye(len(theta) // 2)
+
+
+def test_a_loading_that_a_rotation_hardly_moves_has_no_error():
+    """The data have the matrix of the start exactly, in which one column has next to no loadings."""
+    start = np.array([[0.8, 0], [0.7, 0], [0.6, 0.3], [0.3, 0.6], [0, 0.7], [0, 0.8], [1e-4, 1e-4]]).ravel()
+    with pytest.warns(AccuracyWarning, match="flat in 1 direction"):
+        found = fit(with_the_matrix(two_factors(start)), cov=Parametric(two_factors, start))
+    assert np.isnan(found.std_error.parameters).all()
 
 
 def test_a_rotation_leaves_the_matrix_its_errors_after_a_sampled_search():

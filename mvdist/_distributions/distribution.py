@@ -41,3 +41,9 @@ def _advising(kind: type, name: str, method: Callable[..., Any]) -> Callable[...
 
 class Distribution(Labelled, metaclass=_FrozenOnly):
     """Base of the five laws."""
+
+    def _paired(self, name: str, value: Any, core: int = 1) -> Any:
+        """`value` itself, once its rows are known to go with those of the batch."""
+        if self._index is not None:
+            self._index_with("the distribution", name, value, core)
+        return value

@@ -353,13 +353,14 @@ class Elliptical(Affine, Largest):
         >>> print(round(mvt(df=1).quadratic_form(1, -1).cdf(0), 12))  # X² ≤ X
         0.25
         """
+        index = shared_index(distribution=(self, 1), A=(A, 2), b=(b, 1), c=(c, 0))
         A = align_square("A", A, "the distribution", self.labels)
         _, (A, b) = align_together("the distribution", self.labels, A=A, b=b)
         terms = checked_terms(self.dim, A, b, c)
         law = quadratic_form(self._law, *terms)
         if not isinstance(law, genchi2):
             law.__dict__["_recipe"] = methodcaller("quadratic_form", *terms), (self,)
-        return law
+        return law._labelled(None, index)
 
     def truncate(self, region: Region) -> Truncated:
         """The law given that it lies in a region, with draws, moments and a density.

@@ -23,7 +23,7 @@ class FormBatch(ScalarLaw):
         return np.array([ask(member) for member in self._members], float).reshape(*self._batch, *trailing)
 
     def _evaluate(self, x: Any, want: int, given: Keywords | None = None, name: str = "x") -> Any:
-        points = view_floats(name, x)
+        points = view_floats(name, self._paired(name, x, 0))
         shape = broadcast(5, **{name: points.shape, "the parameters": self._batch})
         owners = np.broadcast_to(np.arange(len(self._members)).reshape(self._batch), shape)
         points, values = np.broadcast_to(points, shape).ravel(), np.empty(owners.size)
@@ -61,7 +61,7 @@ class FormBatch(ScalarLaw):
         return self._each(lambda member: member.expect(*arguments, **keywords))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self._recipe
+        return *self._recipe, self._state()
 
     def __repr__(self) -> str:
         return f"<quadratic forms, in a batch of shape {self._batch}>"

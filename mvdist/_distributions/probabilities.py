@@ -379,12 +379,6 @@ class Probabilities(Distribution):
     def _aligned(self, name: str, value: Any) -> Any:
         return align(name, value, "the distribution", self.labels)
 
-    def _paired(self, name: str, value: Any, core: int = 1) -> Any:
-        """`value` itself, once its rows are known to go with those of the batch."""
-        if self._index is not None:
-            self._index_with("the distribution", name, value, core)
-        return value
-
     def _matched(self, region: Any) -> Any:
         self._paired("the region", region)
         return (

@@ -75,8 +75,8 @@ class ScalarLaw(Distribution):
                 return float64(value if want & _LOG else math.exp(value))
         options = parse(given or {})
         if options.method not in ("auto", "contour"):
-            return self._by_region(x, want, given or {})
-        points = view_floats(name, x)
+            return self._by_region(self._paired(name, x, 0), want, given or {})
+        points = view_floats(name, self._paired(name, x, 0))
         shape = broadcast(2 + len(self._parameters), **{name: points.shape, "the parameters": self._batch})
         values, shortfall, start = np.empty(math.prod(shape)), Shortfall(), 0
         want ^= _UPPER * options.complement
@@ -218,7 +218,7 @@ class ScalarLaw(Distribution):
         >>> np.round(genchi2([2, 1], df=2).interval(0.9), 6)
         array([ 1.012385, 14.704553])
         """
-        share = view_floats("confidence", confidence)
+        share = view_floats("confidence", self._paired("confidence", confidence, 0))
         if (bad := (share < 0) | (share > 1)).any():
             index = first(bad)
             raise ValueError(f"confidence must be from 0 to 1; found {share[index]}{located(index)}")

@@ -24,6 +24,7 @@ from mvdist._distributions.scalar import ScalarLaw, require_positive
 from mvdist._distributions.student import mvt
 from mvdist._forms.law import Law
 from mvdist._kernels.contour import tails as kernel
+from mvdist._labels import shared_index
 from mvdist._options import Keywords
 from mvdist._regions.ellipsoid import Ellipsoid
 
@@ -42,6 +43,8 @@ class SphereLaw(ScalarLaw, Probabilities):
             for name, value in arguments.items()
         }
         batch = broadcast(3, **{name: array.shape for name, array in given.items()})
+        if batch:
+            self._labelled(None, shared_index(**{name: (value, 0) for name, value in arguments.items()}))
         columns = given["dfn" if per_df else "df"], given["nc"], given.get("dfd", np.array(np.inf))
         df, nc, dfd = (np.broadcast_to(array, batch) for array in columns) if batch else columns
         weight = np.asarray(1 / df) if per_df else np.ones(batch)
@@ -123,7 +126,7 @@ class SphereLaw(ScalarLaw, Probabilities):
         return super()._row_cost(want) if want & kernel.QUANTILE else _SERIES_COST
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), tuple(float_or_array(array) for array in self._given.values())
+        return type(self), tuple(float_or_array(array) for array in self._given.values()), self._state()
 
     def __repr__(self) -> str:
         shown = (f"{name}={brief(array) if array.ndim else array}" for name, array in self._given.items())

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mvdist._arrays import Floats, broadcast, located, view_floats
+from mvdist._labels import shared_index
 from mvdist._options import Options
 from mvdist._parallel import workers
 from mvdist._tolerance.mixture import Answer
@@ -35,6 +36,7 @@ def solve(prepare: Callable[..., Task], options: Options, dtype: Any = float, /,
         name: view_floats(name, value) for name, value in numbers.items() if value is not None
     }
     shape = broadcast(**{name: array.shape for name, array in arrays.items()})
+    shared_index(**{name: (numbers[name], 0) for name in arrays})
     if (size := math.prod(shape)) > MAX_ENTRIES:
         raise ValueError(f"the arguments broadcast to shape {shape}; a call takes {MAX_ENTRIES:,} entries")
     varying = {name: np.broadcast_to(array, shape) for name, array in arrays.items() if array.ndim}

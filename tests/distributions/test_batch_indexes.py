@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from mvdist import Box, Ellipsoid, Observations, Polytope, mvnormal, mvt
+from mvdist import Box, Ellipsoid, Observations, Polytope, mvnormal, mvt, ncf_sphere, ncx2_sphere, tolerance
 from mvdist.inference import fit
 
 MEAN = pd.DataFrame([[0.0, 1], [2, 3], [1, -1]], ["p", "q", "r"], ["a", "b"])
@@ -56,6 +56,14 @@ CALLS = {
     "after truncate": lambda y: mvnormal([0, 0]).truncate(Box(MEAN)).logpdf(y),
     "xarray": lambda y: X.logpdf(xr.DataArray(y)),
     "dict": lambda y: X.logpdf(dict(y.items())),
+    "scalar parameters": lambda y: ncf_sphere(2, DF, y.a),
+    "scalar cdf": lambda y: ncx2_sphere(DF).cdf(y.a),
+    "scalar interval": lambda y: ncx2_sphere(DF).interval(0.9 + y.a / 100),
+    "scalar by a region": lambda y: ncx2_sphere(2, DF).cdf(y.a + 1, method="directions"),
+    "scalar pickle": lambda y: pickle.loads(pickle.dumps(ncx2_sphere(DF))).ppf(0.5 + y.a / 100),
+    "quadratic form": lambda y: X.quadratic_form(1, y),
+    "its pickle": lambda y: pickle.loads(pickle.dumps(mvnormal([0, 0]).quadratic_form(1, MEAN))).sf(y.a),
+    "tolerance": lambda y: tolerance.factor(DF + 20, 1, 0.9 + y.a / 100, 0.95),
     "pickle": pickle.loads(pickle.dumps(X)).logpdf,
 }
 

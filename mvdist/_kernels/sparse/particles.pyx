@@ -1,5 +1,5 @@
 # build: each instruction set
-"""A particle filter along a sparse factor, and Gibbs sweeps: see _sampling/sparse/look_ahead.py.
+"""A particle filter along a sparse factor: see _sampling/sparse/look_ahead.py. Its sweeps are in gibbs.pxd.
 
 Variables are drawn from the last to the first. With g and e the products of variable j's two rows with the
 earlier draws, it is N(g - α - e, 1) within its limits, and the log weight gains
@@ -29,136 +29,22 @@ from libc.math cimport INFINITY
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 
 from mvdist._kernels.math.lanes cimport BLOCK, real
-from mvdist._kernels.math.product cimport dot
-from mvdist._kernels.math.steps cimport (
-    MASS_BOTH, MASS_HIGH, MASS_LOW, TAPE, bell_at_limit, quantile, tilted_step,
-)
+from mvdist._kernels.math.steps cimport TAPE, quantile
 from mvdist._kernels.math.weighted_steps cimport RUN, plain_draws, plain_masses, step_in_logs, take_logs
 from mvdist._kernels.rqmc.points cimport block_indices, reverse_bits, scramble, tent_block
 from mvdist._kernels.rqmc.resampling cimport choose_parents, relative_weights
-from mvdist._kernels.sparse.edges cimport AT_BOTH, AT_LOWER, AT_SHIFT, AT_UPPER, EDGE_FIELDS, MEAN, add_edges
+from mvdist._kernels.sparse.edges cimport EDGE_FIELDS
+from mvdist._kernels.sparse.gibbs cimport gibbs_step
+from mvdist._kernels.sparse.rows cimport (
+    HIGH, LINEAR, LOW, SHARE, SPAN, STEP_FIELDS, Binding, Matrix, narrow, narrowed_step, row_product,
+    spread_change,
+)
 
 from mvdist._kernels.interrupt import poll
 
-cdef enum:  # the last axis of a table of steps
-    LOW, HIGH, SPAN, LINEAR, SHARE, STEP_FIELDS
-
 cdef double SPREAD = 0.5  # resample when the effective share of the points falls under this
-cdef double THIN = 0.05  # in a narrower interval, the densities at its ends cancel
 cdef double POLL_WORK = 1e6  # entries times blocks
 cdef double MOST_HISTORY = 2.0 ** 26  # lanes; past it a run that keeps its history stops resampling
-
-
-cdef struct Matrix:
-    const Py_ssize_t* starts
-    const int* slots
-    const void* values
-    Py_ssize_t dependent  # how many variables are; the other fields are set only if some are
-    const Matrix* carried
-    const Matrix* gains
-    const Matrix* loads
-
-
-cdef struct Binding:  # for each lane, the dependent variable whose limit ends its interval, or -1
-    int[BLOCK] low
-    int[BLOCK] high
-
-
-cdef inline void row_product(real* out, const Matrix* matrix, Py_ssize_t j, const real* y) noexcept nogil:
-    cdef const real* values = <const real*>matrix.values
-    cdef const int* slots = matrix.slots
-    cdef Py_ssize_t p = matrix.starts[j] + 1, stop = matrix.starts[j + 1], size = BLOCK
-    cdef const real* y0
-    cdef const real* y1
-    cdef const real* y2
-    cdef const real* y3
-    cdef real a, b, c, d
-    cdef int lane
-    for lane in range(BLOCK):
-        out[lane] = 0
-    while p + 4 <= stop:
-        y0, y1, y2 = y + slots[p] * size, y + slots[p + 1] * size, y + slots[p + 2] * size
-        y3, a, b, c, d = y + slots[p + 3] * size, values[p], values[p + 1], values[p + 2], values[p + 3]
-        for lane in range(BLOCK):
-            out[lane] += (a * y0[lane] + b * y1[lane]) + (c * y2[lane] + d * y3[lane])
-        p += 4
-    while p < stop:
-        y0, a = y + slots[p] * size, values[p]
-        for lane in range(BLOCK):
-            out[lane] += a * y0[lane]
-        p += 1
-
-
-cdef inline void spread_change(
-    real* y, const Matrix* matrix, Py_ssize_t j, const real* draw, const real* origin
-) noexcept nogil:
-    # Adds row j, times the draw's distance from `origin`, to the slots that the row names.
-    cdef real[BLOCK] change
-    cdef real* goal
-    cdef real slope
-    cdef Py_ssize_t p
-    cdef int lane
-    for lane in range(BLOCK):
-        change[lane] = draw[lane] - origin[lane]
-    for p in range(matrix.starts[j] + 1, matrix.starts[j + 1]):
-        goal, slope = y + <Py_ssize_t>matrix.slots[p] * BLOCK, (<const real*>matrix.values)[p]
-        for lane in range(BLOCK):
-            goal[lane] += slope * change[lane]
-
-
-cdef inline bint narrow(
-    real* low, real* high, Binding* binding, const Matrix* carried, Py_ssize_t j, const real* y,
-    const real* origin, const double* table,
-) noexcept nogil:
-    # Cuts variable j's interval to the limits of those that it carries, which are `y` when it is `origin`.
-    # Returns whether any has a limit.
-    cdef bint is_limited = False
-    cdef const real* value
-    cdef real per_slope, first, last, end
-    cdef Py_ssize_t p
-    cdef int lane, other
-    for lane in range(BLOCK):
-        binding.low[lane], binding.high[lane] = -1, -1
-    for p in range(carried.starts[j] + 1, carried.starts[j + 1]):
-        other, per_slope = carried.slots[p], 1 / (<const real*>carried.values)[p]
-        first, last = <real>table[STEP_FIELDS * other + LOW], <real>table[STEP_FIELDS * other + HIGH]
-        if first == -INFINITY and last == INFINITY:
-            continue
-        if per_slope < 0:
-            first, last = last, first
-        is_limited, value = True, y + other * BLOCK
-        for lane in range(BLOCK):
-            end = origin[lane] + (first - value[lane]) * per_slope
-            binding.low[lane] = other if end > low[lane] else binding.low[lane]
-            low[lane] = end if end > low[lane] else low[lane]
-        for lane in range(BLOCK):
-            end = origin[lane] + (last - value[lane]) * per_slope
-            binding.high[lane] = other if end < high[lane] else binding.high[lane]
-            high[lane] = end if end < high[lane] else high[lane]
-    return is_limited
-
-
-cdef inline void narrowed_step(
-    double* log_weight, real* draw, double* tape, const real* u, const real* low, const real* high,
-    const real* centre, const Binding* binding, double span,
-) noexcept nogil:
-    # A step within what `narrow` left, which may be nothing.
-    cdef double[BLOCK] a, b, width, uniform, drawn
-    cdef int lane
-    for lane in range(BLOCK):
-        a[lane], b[lane] = <double>low[lane] - centre[lane], <double>high[lane] - centre[lane]
-        width[lane], uniform[lane] = <double>high[lane] - low[lane], u[lane]
-        if binding.low[lane] < 0 and binding.high[lane] < 0:
-            width[lane] = span
-        elif not width[lane] > 0:
-            a[lane], b[lane], width[lane] = 0, 0, 0
-    tilted_step(log_weight, drawn, uniform, a, b, width, 0.0, tape)
-    for lane in range(BLOCK):
-        if width[lane] > 0:
-            draw[lane] = <real>(centre[lane] + drawn[lane])
-        else:
-            log_weight[lane] = -INFINITY
-            tape[MASS_LOW + lane] = tape[MASS_HIGH + lane] = tape[MASS_BOTH + lane] = 0
 
 
 cdef void dependent_sites(
@@ -262,89 +148,6 @@ cdef void copy_lanes(
             goal = y + target[j] // BLOCK * slots * BLOCK + target[j] % BLOCK
             for slot in range(first, min(first + 8, slots)):
                 goal[slot * BLOCK] = origin[slot * BLOCK]
-
-
-cdef void carried_edges(
-    double* sums, double* shares, double* tape, double* middle, const Binding* binding, const Matrix* carried,
-    Py_ssize_t j, const real* y, const double* weight, double span,
-) noexcept nogil:
-    # Where a dependent variable's limit ended the interval, the slope there is that variable's. Every step
-    # that carries it has such an estimate, which counts by how far the step can move it.
-    cdef double[BLOCK] below, above, value
-    cdef double slope, lower, upper, room = min(span, 1.0)
-    cdef double* own
-    cdef Py_ssize_t p
-    cdef int lane, other
-    for p in range(carried.starts[j] + 1, carried.starts[j + 1]):
-        other, slope = carried.slots[p], (<const real*>carried.values)[p]
-        for lane in range(BLOCK):
-            below[lane] = tape[MASS_LOW + lane] * (binding.low[lane] == other)
-            above[lane] = tape[MASS_HIGH + lane] * (binding.high[lane] == other)
-            value[lane] = y[other * BLOCK + lane]
-        lower, upper = room * dot(below, weight, BLOCK), room * dot(above, weight, BLOCK)
-        if slope < 0:
-            lower, upper, slope = -upper, -lower, -slope
-        own = sums + EDGE_FIELDS * other
-        own[AT_LOWER] += lower
-        own[AT_UPPER] += upper
-        own[AT_BOTH] += lower + upper
-        own[AT_SHIFT] += lower + upper
-        own[MEAN] += room * slope * dot(value, weight, BLOCK)
-        shares[other] += room * slope
-    for lane in range(BLOCK):
-        lower = tape[MASS_LOW + lane] * (binding.low[lane] < 0)
-        upper = tape[MASS_HIGH + lane] * (binding.high[lane] < 0)
-        slope = tape[MASS_BOTH + lane]
-        below[lane] = slope if (binding.low[lane] < 0) & (binding.high[lane] < 0) else lower + upper
-        middle[lane] += below[lane] - slope  # so that the mean stays that within the whole interval
-        tape[MASS_LOW + lane], tape[MASS_HIGH + lane], tape[MASS_BOTH + lane] = lower, upper, below[lane]
-
-
-cdef void gibbs_step(
-    double* sums, double* shares, real* y, const Matrix* rows, const double* table, const real* u,
-    const real* ones, const double* weight, Py_ssize_t j,
-) noexcept nogil:
-    # Draws variable j given all the others, but for the dependent ones, which move with it.
-    cdef real[BLOCK] low, high, centre, start, mass, sign, before
-    cdef double[BLOCK] a, b, width, uniform, middle, unused, drawn
-    cdef double[TAPE] tape
-    cdef Binding binding
-    cdef const double* step = table + STEP_FIELDS * j
-    cdef bint is_narrowed = False
-    cdef real* floor = &low[0] if step[LOW] > -INFINITY else <real*>NULL
-    cdef real per_mass
-    cdef int lane
-    row_product(&centre[0], rows, j, y)
-    for lane in range(BLOCK):
-        centre[lane] -= <real>step[LINEAR]
-        low[lane], high[lane], middle[lane] = <real>step[LOW], <real>step[HIGH], centre[lane]
-    if rows.dependent:
-        for lane in range(BLOCK):
-            before[lane], unused[lane] = y[j * BLOCK + lane], 0
-        is_narrowed = narrow(&low[0], &high[0], &binding, rows.carried, j, y, &before[0], table)
-        floor = &low[0] if is_narrowed else floor
-    if step[SPAN] > THIN and plain_masses(
-        &mass[0], &start[0], &sign[0], floor, &high[0], &centre[0], ones, False
-    ):
-        plain_draws(y + j * BLOCK, u, &mass[0], &start[0], &sign[0], &centre[0], ones, floor != NULL)
-        for lane in range(BLOCK):
-            per_mass = <real>0.3989422804014327 / mass[lane]
-            tape[MASS_LOW + lane] = -bell_at_limit(<real>(low[lane] - centre[lane])) * per_mass
-            tape[MASS_HIGH + lane] = bell_at_limit(<real>(high[lane] - centre[lane])) * per_mass
-            tape[MASS_BOTH + lane] = tape[MASS_LOW + lane] + tape[MASS_HIGH + lane]
-    elif is_narrowed:
-        narrowed_step(unused, y + j * BLOCK, tape, u, &low[0], &high[0], &centre[0], &binding, step[SPAN])
-    else:
-        for lane in range(BLOCK):
-            a[lane], b[lane] = step[LOW] - middle[lane], step[HIGH] - middle[lane]
-            width[lane], uniform[lane], unused[lane] = step[SPAN], u[lane], 0
-        tilted_step(unused, drawn, uniform, a, b, width, 0.0, tape)
-        for lane in range(BLOCK):
-            y[j * BLOCK + lane] = <real>(middle[lane] + drawn[lane])
-    if rows.dependent:
-        spread_change(y, rows.carried, j, y + j * BLOCK, &before[0])
-        carried_edges(sums, shares, tape, middle, &binding, rows.carried, j, y, weight, step[SPAN])
-    add_edges(sums + EDGE_FIELDS * j, tape, middle, weight, weight, weight)
 
 
 cdef class Rows:

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Hashable, Mapping
+from numbers import Number
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -86,13 +87,12 @@ def _read_column(name: str, column: Any) -> tuple[Floats, list[Any]]:
         is_boolean |= _holds_booleans(entries)
         gaps = np.fromiter((entry is None for entry in entries.flat), bool, entries.size)
         entries = np.where(gaps.reshape(entries.shape), np.nan, entries)
-    return view_floats(name, entries), [False, True] if is_boolean else []
+    return view_floats(name, entries[()]), [False, True] if is_boolean else []
 
 
 def _holds_booleans(entries: Any) -> bool:
     """Whether an array of objects has some, and nothing else but gaps."""
     gap = getattr(sys.modules.get("pandas"), "NA", None)
-    kinds = {
-        type(entry) for entry in entries.flat if entry is not None and entry is not gap and entry == entry
-    }
+    given = (entry for entry in entries.flat if entry is not None and entry is not gap)
+    kinds = {type(entry) for entry in given if not isinstance(entry, Number) or entry == entry}
     return bool(kinds) and kinds <= {bool, np.bool_}

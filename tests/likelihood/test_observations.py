@@ -102,3 +102,8 @@ def test_categories():
 def test_refusals(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_a_frame_that_was_not_collected_is_named():
+    with pytest.raises(TypeError, match="real numbers; found LazyFrame"):
+        Observations(pl.DataFrame({"a": [1.0, 2]}).lazy())

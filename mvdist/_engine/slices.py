@@ -29,24 +29,25 @@ def in_slices(
     problem: Problem[Any],
     options: Options,
     row_numbers: int = 0,
+    row_cost: float | None = None,
 ) -> Iterator[tuple[slice, T]]:
     """`function` of each slice as a flat problem, with the rows that it stands for. It must pickle.
 
     Equal rows are solved once, which changes no bit, as no row's answer depends on its batch. A row's answer
-    may take `row_numbers`.
+    may take `row_numbers`. `row_cost` is for a caller that knows better than `rough_cost`.
     """
-    count = len(problem)
-    cheap = rough_cost(problem.faces, problem.law.dim) <= _CHEAP_ROW and problem.law.df == math.inf
+    count, cost = len(problem), row_cost or rough_cost(problem.faces, problem.law.dim)
+    cheap = cost <= _CHEAP_ROW and problem.law.df == math.inf
     labels = None if count <= 1 or cheap or options.independent_rows else repeats.row_labels(problem)
     if labels is None:
-        yield from _chosen_in_slices(function, problem, range(count), options, row_numbers)
+        yield from _chosen_in_slices(function, problem, range(count), options, row_numbers, cost)
         return
     step = max(1, SLICE_NUMBERS // max(row_numbers, problem.law.dim))
     distinct = np.count_nonzero(labels == np.arange(count))
     window = count if distinct <= _HELD_SLICES * step else _HELD_SLICES * step
     for start in range(0, count, window):
         _, firsts, copies = np.unique(labels[start : start + window], return_index=True, return_inverse=True)
-        solved = _chosen_in_slices(function, problem, start + firsts, options, row_numbers)
+        solved = _chosen_in_slices(function, problem, start + firsts, options, row_numbers, cost)
         answers = repeats.combined(lambda *parts: np.concatenate(parts), *(part for _, part in solved))
         for offset in range(0, len(copies), step):
             sources, first = copies[offset : offset + step], start + offset
@@ -59,9 +60,10 @@ def _chosen_in_slices(
     chosen: range | Indices,
     options: Options,
     row_numbers: int,
+    cost: float,
 ) -> Iterator[tuple[slice, T]]:
     """Workers share the slices if there are enough of them, and else the work within each."""
-    count, cost = len(chosen), rough_cost(problem.faces, problem.law.dim)
+    count = len(chosen)
     step = max(
         1, min(SLICE_NUMBERS // max(_row_numbers(problem), row_numbers), SLICE_ROWS, int(SLICE_WORK / cost))
     )

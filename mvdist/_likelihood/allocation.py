@@ -17,7 +17,7 @@ from mvdist._engine import approximation
 from mvdist._engine.slices import rough_cost
 from mvdist._forms.problem import Problem
 from mvdist._forms.regions import Boxes
-from mvdist._likelihood.rows import BOUND, Rows, by_short_runs, by_the_table, groups
+from mvdist._likelihood.rows import BOUND, Rows, by_short_runs, by_the_table, groups, interval_counts
 from mvdist._likelihood.sums import Spread
 from mvdist._options import DEFAULT_BUDGET, POOR_DERIVATIVES, Options, budgets
 from mvdist._sampling import short_runs
@@ -73,7 +73,7 @@ def solve(window: Window, wanted: frozenset[str], options: Options) -> Rows:
         _CHEAP_ROW, (_CHEAP_STEP if options.fixed else _CHEAP_SUM) * window.share / count
     )
     if options.method == "lattice":
-        cheap = _intervals(problem.region) == 0
+        cheap = interval_counts(problem.region) == 0
     short = ~cheap & (options.method in ("auto", "lattice") and short_runs.suits(problem.law))
     many = np.count_nonzero(short) >= _FEW_ROWS * window.share
     replicates = options.n_replicates or (_FEW_REPLICATES if many else REPLICATES)
@@ -112,20 +112,14 @@ def solve(window: Window, wanted: frozenset[str], options: Options) -> Rows:
 
 def _first_rtol(window: Window) -> float:
     """A few long rows, such as the one of a field, may need much less than the usual two digits."""
-    guess = -_TYPICAL_LOG * float(window.weights @ _intervals(window.problem.region))
+    guess = -_TYPICAL_LOG * float(window.weights @ interval_counts(window.problem.region))
     even = window.allowed(guess) * math.sqrt(window.share) / (float(np.linalg.norm(window.weights)) or 1)
     return min(max(_MARGIN * even, 1e-2), 0.5)
 
 
-def _intervals(box: Boxes) -> Indices:
-    limited = (box.lower != box.upper) & (np.isfinite(box.lower) | np.isfinite(box.upper))
-    counts: Indices = limited.sum(axis=1)
-    return counts
-
-
 def _exact_work(problem: Problem[Boxes]) -> Floats:
     """About what a deterministic method would spend on each row, with no structure to help it."""
-    box, intervals = problem.region, _intervals(problem.region)
+    box, intervals = problem.region, interval_counts(problem.region)
     two_sided = ((box.lower < box.upper) & np.isfinite(box.upper - box.lower)).sum(axis=1)
     work = recursion.SET_WORK * 2.0**intervals * 1.5**two_sided
     return np.where(

@@ -9,7 +9,7 @@ import numpy as np
 
 from mvdist._arrays import Floats, Indices, Mask, where
 from mvdist._engine import approximation, gradient, probability
-from mvdist._engine.slices import in_slices
+from mvdist._engine.slices import in_slices, rough_cost
 from mvdist._forms.implicit.shape import is_implicit
 from mvdist._forms.problem import Problem
 from mvdist._forms.regions import Boxes
@@ -24,6 +24,8 @@ _RANDOM_METHODS = ("lattice", "directions", "binning", "crude")
 # A run that stops by its own spread has a slight bias, and float32 lanes have one too. Either is far under
 # this share of the run's error, but it has the same sign in every row.
 _COMMON_SHARE = 0.02
+_ENTRY_COST = 4  # nanoseconds for an entry of the matrix, in conditioning a row on its exact entries
+_COST_OF_A_T = 10  # times that of a normal row
 _VARIANCE_SHARE = 0.25  # of a log's variance: the bias that may remain once half of it has been added
 
 
@@ -73,10 +75,26 @@ def by_the_table(problem: Problem[Boxes], wanted: frozenset[str], options: Optio
     whole = Rows.empty(len(problem), problem.law.dim, wanted)
     size = problem.law.dim**2 if "cov" in wanted else 0
     for rows, part in in_slices(
-        partial(_of_slice, wanted), problem, replace(options, independent_rows=True), size
+        partial(_of_slice, wanted), problem, replace(options, independent_rows=True), size, _row_cost(problem)
     ):
         whole.put(np.arange(rows.start, rows.stop), part)
     return whole
+
+
+def interval_counts(box: Boxes) -> Indices:
+    limited = (box.lower != box.upper) & (np.isfinite(box.lower) | np.isfinite(box.upper))
+    counts: Indices = limited.sum(axis=1)
+    return counts
+
+
+def _row_cost(problem: Problem[Boxes]) -> float | None:
+    """Only a row's intervals are integrated. Threads would slow down rows that are mostly exact."""
+    if is_implicit(problem.law.shape):
+        return None
+    counts, dim = np.bincount(interval_counts(problem.region)).tolist(), problem.law.dim
+    of_intervals = sum(rows * rough_cost(faces, faces) for faces, rows in enumerate(counts)) / sum(counts)
+    of_intervals *= 1 if problem.law.df == math.inf else _COST_OF_A_T
+    return min(of_intervals + _ENTRY_COST * dim**2, rough_cost(dim, dim))
 
 
 def _of_slice(wanted: frozenset[str], problem: Problem[Boxes], options: Options) -> Rows:

@@ -111,7 +111,8 @@ def tilted(slabs: Slabs) -> Tilted:
     if slabs.faces.count == slabs.faces.rank:
         # A face that is tight alone may be idle beside the others. Drawn first, it ranges far too widely.
         holds = 1 + first.precisions * first.system.scale**2
-        if len(rows := where((holds > _MISPLACED * np.minimum.accumulate(holds, axis=1)).any(axis=1))):
+        is_misplaced = holds > _MISPLACED * np.minimum.accumulate(holds, axis=1)
+        if len(rows := np.flatnonzero(is_misplaced.any(axis=1))):
             misplaced, best = slabs.subset(rows), best.copy()
             best.improve(rows, _at_saddle(misplaced, saddle.of_active_faces(misplaced)), slabs.df)
         return best

@@ -22,6 +22,7 @@ from mvdist._sampling.sparse.proposal import Proposal, Request
 from mvdist._solvers import implicit
 
 _SINGLE = 1e-6  # the rounding of float32 lanes
+_FAR_SCORE = 5  # the slope of a limit's log chance by its log variance, where points begin to miss it
 _FEW_POINTS = 0.25  # a slope whose noise is this share of it rests on a few points, and may be far too small
 
 
@@ -103,7 +104,7 @@ class _Edges(Ratios):
         spans += [np.ones(len(self.sd))] * request.statistics
         self.end, self.truncation = np.size(spans), np.array([each.truncation for each in request.tangents])
         self.rounding = np.array([each.stencil.gain * each.near[0].rounding for each in request.tangents])
-        spans_in_line = np.concatenate([*spans, 0 * self.truncation, [0]])
+        spans_in_line = np.concatenate([*spans, [_FAR_SCORE * each.speed for each in request.tangents], [0]])
         self.is_mean = np.zeros(len(spans_in_line), bool)
         self.is_mean[: len(request.edges) * len(self.sd)] = np.repeat(
             np.equal(request.edges, MEAN), len(self.sd)
@@ -131,7 +132,8 @@ class _Edges(Ratios):
         lower, upper = is_doubtful * np.minimum(self.binding, escape)
         by_edge = {AT_LOWER: lower, AT_UPPER: upper, AT_BOTH: lower + upper, AT_SHIFT: lower + upper}
         chances = np.concatenate([by_edge[edge] for edge in self.edges])
-        return np.pad(chances, (0, values.shape[1] - len(chances)))
+        # A parameter may move only the variable of such a limit.
+        return np.pad(chances, (0, values.shape[1] - len(chances)), "maximum")
 
     def judge(self, rows: Indices) -> Verdict:
         return super().judge(rows)._replace(aim=self.aim)

@@ -158,7 +158,15 @@ class Sides:
         for place, (limits, variances) in enumerate(self.changes):
             speeds = np.abs(limits) + np.abs(variances * self.limits) / self.variances[self.chosen]
             slopes[1, place] += (self.own * self.bias) @ speeds
+        slopes[1] += self._left_out() * np.array([tangent.speed for tangent in self.box.tangents])
         return chances * self.densities * [[-1], [1]], errors * self.densities, slopes
+
+    def _left_out(self) -> float:
+        """About the most that the other sides add to the slope by a parameter of unit speed."""
+        limits = np.abs(np.concatenate([self.box.lower, self.box.upper]))
+        parts = self.densities * (np.where(self.densities > 0, limits, 0) + np.sqrt(self.variances))
+        parts.put(self.places, 0)
+        return float(parts.sum())
 
 
 class _Chances(Ratios):

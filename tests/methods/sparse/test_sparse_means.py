@@ -10,7 +10,7 @@ from scipy import sparse, special, stats
 from methods import kit, sparse_kit
 from methods.sparse_kit import SERIES, observed, with_gaps
 from mvdist import AccuracyWarning, Box, mvnormal, mvt
-from mvdist.covariance import LowRank, Precision
+from mvdist.covariance import LowRank, Parametric, Precision
 from reference import autoregression
 from reference.factor_model import Model
 
@@ -45,17 +45,25 @@ def test_a_long_series_against_its_recursion():
     assert np.sqrt(np.mean((precision @ mean - found.mean) ** 2)) < 0.05 < 0.2 * found.mean.std()
 
 
-@pytest.mark.parametrize("seed", range(12))
-def test_the_slope_by_a_limit_that_hardly_binds_is_within_its_error(seed):
-    """Its mass lies where the factors are seldom drawn. The truth is from a grid over both of them."""
+def as_a_precision(loadings, diagonal):
+    return Precision(sparse.csr_array(np.linalg.inv(loadings @ loadings.T + np.diag(diagonal))))
+
+
+@pytest.mark.parametrize(("kind", "first"), [(LowRank, 1), (as_a_precision, -0.5), (as_a_precision, 1.5)])
+@pytest.mark.parametrize("seed", range(6))
+def test_the_slopes_of_a_limit_that_hardly_binds_are_within_their_errors(seed, kind, first):
+    """Their mass lies where few points go. The truth is from a grid over both factors."""
     rng = np.random.default_rng(seed)
     loadings = rng.choice([-1, 1], (9, 2)) * rng.uniform(2, 2.9, (9, 2))
-    upper = np.sqrt(1 + (loadings**2).sum(axis=1)) * np.r_[1, rng.uniform(3.5, 5.5, 8)]
+    upper = np.sqrt(1 + (loadings**2).sum(axis=1)) * np.r_[first, rng.uniform(3.5, 5.5, 8)]
     grid = np.stack(np.meshgrid(*[np.linspace(-9, 9, 201)] * 2), axis=-1).reshape(-1, 2)
     room = upper - grid @ loadings.T
     weights = special.softmax(special.log_ndtr(room).sum(axis=1) - (grid**2).sum(axis=1) / 2)
-    truth = weights @ np.exp(stats.norm.logpdf(room) - special.log_ndtr(room))
-    found = mvnormal(cov=LowRank(loadings, np.ones(9))).gradient(Box(upper=upper), rtol=0.03)
+    hazards = np.exp(stats.norm.logpdf(room) - special.log_ndtr(room))
+    truth, by_variances = weights @ hazards, -weights @ (hazards * room) / 2
+    cov = Parametric(lambda diagonal: kind(loadings, diagonal), np.ones(9))
+    found = mvnormal(cov=cov).gradient(Box(upper=upper), rtol=0.03)
+    assert (abs(found.parameters - by_variances) <= 1.5 * found.error.parameters).all()
     assert (abs(found.upper - truth) <= 1.5 * found.error.upper).all()
     assert (abs(found.mean + truth) <= 1.5 * found.error.mean).all()
     assert found.error.upper.max() < 0.03 * truth.max()

@@ -21,6 +21,7 @@ def is_flat(slabs: Slabs, row: int) -> bool:
     shift = np.zeros(len(normals)) if slabs.shift is None else slabs.shift[row]
     sides, shifts, limits = (part[limits < np.inf] for part in (sides, np.append(shift, -shift), limits))
     limits = limits / max(np.abs(limits[limits < 0]).max(initial=0.0) or np.abs(limits).max(), 1e-300)
+    limits = np.minimum(limits, 1e300)  # one that overflowed would make any sum look like rounding
     balance = np.vstack([sides.T, np.ones(len(sides))])
     target = np.eye(len(balance))[-1]
     shifts = shifts / max(np.abs(shifts).max(), 1e-300)

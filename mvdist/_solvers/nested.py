@@ -35,6 +35,9 @@ _MOST_NUMBERS = 2**24
 _ROUNDING = 1e-10  # in standard deviations: what the quantiles of a thin interval keep
 _LEAST_SHARE = 0.03  # of the last change, as the error; these rules can slow down after a fast start
 _THIN = 1e-3  # a face's width, in conditional standard deviations
+_WIDEST = (
+    1e150  # a wider face counts as open, since it may overflow at some of a t's scales and not at others
+)
 _NUMBER_COST = 20  # nanoseconds
 _MOST_SIDES = {1: math.inf, 2: 300, 3: 32}  # by rank, where there are vertices to find
 _SIDES_AT_ONCE = 8  # against which every candidate vertex is checked
@@ -182,9 +185,10 @@ def _lead_faces(slabs: Slabs) -> Indices:
     """Choose independent faces (n, r), the thinnest first. Scaling the limits does not change them."""
     if slabs.faces.count == slabs.faces.rank:
         return np.tile(np.arange(slabs.faces.rank), (len(slabs), 1))
-    thinness = np.round(np.log2(slabs.width.min(axis=1, keepdims=True) / slabs.width))
+    width = np.where(slabs.width < _WIDEST, slabs.width, np.inf)
+    thinness = np.round(np.log2(width.min(axis=1, keepdims=True) / width))
     thinness = np.nan_to_num(thinness, nan=-np.inf)
-    system = rearrange(slabs, None, np.where(slabs.width < np.inf, 1e6 * 4 ** np.maximum(thinness, -8), 1e-6))
+    system = rearrange(slabs, None, np.where(width < np.inf, 1e6 * 4 ** np.maximum(thinness, -8), 1e-6))
     return np.take_along_axis(system.order, tilt.first_faces(system), axis=1)
 
 

@@ -258,3 +258,23 @@ def test_moments_where_the_tightest_face_is_idle_beside_the_others():
     assert (moments.mean - lower)[2:] == pytest.approx(scales, rel=1e-5)
     assert moments.cov.diagonal()[2:] == pytest.approx(scales**2, rel=1e-5, abs=0)
     assert stats.kstest((law.rvs(2000, rng=0) - lower)[:, 3] / scales[1], "expon").pvalue > 1e-4
+
+
+def polygon_with_far_sides(far):
+    law = mvt([0.2989, -0.3589], [[2.5, 2.4975], [2.4975, 2.5]], 12, noncentrality=[-0.2105, 0.1273])
+    faces = [[0.3944, 0.0713], [-0.3621, 1.068], [-0.3151, -0.5439], [0.8166, -0.9444], [-1.9047, 0.1639]]
+    upper, lower = [np.inf, 1.6442, far, np.inf, 1.2786], [0.1665, -np.inf, -2.1365, -2.3033, -far]
+    return law.truncate(Polytope(faces, upper, lower=lower))
+
+
+def polytope_with_far_sides(far):
+    law = mvt([-0.48, 0, 0.24], 2.3333 * (-0.5) ** np.abs(np.subtract.outer(range(3), range(3))), 12)
+    faces = [[1.22, -0.33, -0.81], [0.37, 0.84, 0.46], [-1.55, 1.3, -1.41], [-0.21, 3.21, 0.75]]
+    return law.truncate(Polytope(faces, [-0.07, far, 0.04, 0.69], lower=[-1.95, -1.96, -np.inf, -far]))
+
+
+@pytest.mark.parametrize("truncated", [polygon_with_far_sides, polytope_with_far_sides])
+def test_huge_limits_leave_a_truncated_t_as_it_is(truncated):
+    huge, plain = truncated(1e308).moments(), truncated(np.inf).moments()
+    assert huge.cov == pytest.approx(plain.cov, abs=1e-7)
+    assert huge.cov_error.max() < 1e-7

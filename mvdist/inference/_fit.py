@@ -160,6 +160,8 @@ def _problems(model: Model, maximum: Maximum) -> Iterator[str]:
             f"the maximum lies on a boundary, at the end of the range of {listed(maximum.held)}. The "
             "standard errors are for a model that is held there"
         )
+    elif maximum.converged and not model.is_free and _became_singular(model, maximum):
+        yield "the maximum lies on a boundary: the matrix became singular, as if a column repeats others"
     if maximum.converged and maximum.noise > _NOISY:
         yield (
             f"the noise of the sampled likelihood moves the estimates by about {maximum.noise:.2g} standard "
@@ -179,6 +181,10 @@ def _problems(model: Model, maximum: Maximum) -> Iterator[str]:
             f"through {involved(maximum.metric.flat / maximum.units[:, None])}. "
             "The estimates that those directions move have no standard errors"
         )
+
+
+def _became_singular(model: Model, maximum: Maximum) -> bool:
+    return model.is_singular(maximum.theta) and not model.is_singular(model.start)
 
 
 def _separated(model: Model, maximum: Maximum) -> Floats:

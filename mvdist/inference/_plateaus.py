@@ -70,7 +70,7 @@ def _edge(model: Model, theta: Floats, place: int, move: float) -> Floats | None
         return float(np.nan_to_num(np.abs(change).max(), nan=1.0)) - move
 
     for way in model.start[index] - theta[index], -theta[index]:
-        if past(way) > 0:
+        if past(0) < 0 < past(way):
             return moved(theta, index, optimize.bisect(past, 0, way, xtol=min(abs(way), 1) / 100, disp=False))
     return None
 

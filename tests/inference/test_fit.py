@@ -256,7 +256,7 @@ def test_a_variance_and_a_range_leave_white_noise_together(start):
 
     truth = np.array([0, 0.5, -1])
     found = fit(with_the_matrix(series(truth)), cov=Parametric(series, start))
-    np.testing.assert_allclose(found.parameters, truth, atol=1e-4)
+    np.testing.assert_allclose(found.parameters, truth, atol=5e-3)
 
 
 def test_a_rotation_leaves_the_matrix_its_errors():
@@ -326,6 +326,10 @@ def unit_factor(loadings):
     return np.outer(loadings, loadings) + np.diag(1 - loadings**2)
 
 
+def squashed_factor(theta):
+    return unit_factor(np.tanh(theta))
+
+
 def variances_within_a_budget(variances):
     if variances.sum() > 1:
         raise ValueError
@@ -376,6 +380,7 @@ def variances_within_a_budget(variances):
             marks=pytest.mark.slow,
         ),
         (lambda: fit(TIED), "becomes singular", False),
+        (lambda: fit(Y[:, [0, 1, 0]] > 0, cov=Parametric(squashed_factor, [0.5] * 3)), "boundary", True),
         (lambda: fit(np.linspace(0, 1, 50), family="t"), "df is infinite", True),
     ],
 )

@@ -6,7 +6,7 @@ import mmap
 import os
 import sys
 from collections.abc import Callable
-from typing import Any, Generic, NoReturn, TypeVar, cast
+from typing import Any, Generic, NoReturn, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,12 +43,14 @@ class lazy(Generic[T]):
     """`functools.cached_property` without Python 3.11's lock, which all instances share."""
 
     def __init__(self, make: Callable[[Any], T]) -> None:
-        self.make, self.__doc__ = make, make.__doc__
+        self.make, self.name, self.__doc__ = make, make.__name__, make.__doc__
 
     def __get__(self, owner: Any, kind: type | None = None) -> T:
+        if owner is None:
+            return self  # type: ignore[return-value]
         # Of two threads that get here at once, both keep the first one's value.
-        value = self if owner is None else owner.__dict__.setdefault(self.make.__name__, self.make(owner))
-        return cast(T, value)
+        value: T = owner.__dict__.setdefault(self.name, self.make(owner))
+        return value
 
 
 def view_floats(name: str, value: object) -> Floats:
@@ -64,6 +66,8 @@ def view_floats(name: str, value: object) -> Floats:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
     if array.size > _ALWAYS_ROOM and array.dtype != _DOUBLE:
         require_room(name, array.shape)
+    if array.dtype is _DOUBLE and array.flags.aligned:
+        return array
     if array.dtype.kind in "fiub":
         return array.astype(np.float64, copy=not array.flags.aligned)
     if array.dtype.kind == "O" and not any(x is None or isinstance(x, str | bytes) for x in array.flat):
@@ -81,6 +85,8 @@ def view_floats(name: str, value: object) -> Floats:
 def as_floats(name: str, value: object) -> Floats:
     """A read-only, contiguous float64 copy."""
     array = view_floats(name, value)
+    if type(value) is list:  # converting it has made the copy
+        return read_only(array)
     if array.size > _ALWAYS_ROOM:
         if isinstance(value, np.ndarray) and value.dtype.itemsize != 8 and array.flags.c_contiguous:
             return read_only(array)  # converting it has made the copy

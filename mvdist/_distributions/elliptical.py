@@ -76,7 +76,7 @@ class Elliptical(Affine, Largest):
         for name, flag in (("allow_singular", allow_singular), ("repair", repair)):
             if type(flag) is not bool and not isinstance(flag, (int, np.bool_)):
                 raise TypeError(f"{name} must be True or False; found {flag!r}")
-        labels = matrix.labels if isinstance(matrix, Covariance | Parametric) else None
+        labels = matrix.labels if isinstance(matrix, (Covariance, Parametric)) else None
         if isinstance(matrix, Parametric):
             self.__dict__["_parametric"], matrix = matrix.function and matrix, matrix._value
         # `Shape.argument` hands on a matrix in a dict, whose keys are no labels.

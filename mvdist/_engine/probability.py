@@ -44,7 +44,8 @@ def values(problem: Problem[Any], options: Options, log: bool) -> Any:
 def estimates(problem: Problem[Any], options: Options) -> Estimates:
     """With no warning, for callers that judge the errors themselves."""
     if not problem.batch:
-        table.require_method(problem.kind, options)
+        if options.method != "auto":  # which has a probability for every region
+            table.require_method(problem.kind, options)
         try:
             return of_slice(problem.rows(range(1)), options)
         except MemoryError as error:

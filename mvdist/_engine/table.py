@@ -49,11 +49,12 @@ TABLE = Table(
         tallis.solver(solve),
         pairwise.SOLVER,
         polygon.SOLVER,
+        # A row has only one kind of structure. The band is first, as its rule is quicker than the asking.
+        tridiagonal.SOLVER,
         independent.SOLVER,
         *blocks.by_blocks(solve),
         factor.SOLVER,
         markov.SOLVER,
-        tridiagonal.SOLVER,
         few_faces.FOUR_OR_FIVE,
         after_trial(holonomic.NORMAL, _LATTICE, choice.trial_budget),
         after_trial(holonomic.STUDENT, _LATTICE, choice.trial_budget),
@@ -99,6 +100,8 @@ def require_method(kind: type[Form], options: Options, question: str = "probabil
 
 def for_method(problem: Problem[Any], options: Options, question: str) -> Problem[Any]:
     """The problem with its matrix written out, if that is quicker or the method cannot do without."""
+    if not isinstance(problem.law.shape, Implicit):
+        return problem
     if not TABLE.has_method(ImplicitBox, options, question):
         return problem.written_out()
     return written_out_if_small(problem) if options.method == "auto" else problem

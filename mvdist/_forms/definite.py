@@ -67,7 +67,7 @@ def ranks(matrix: Floats, sd: Floats, slack: float = SLACK) -> Indices | None:
     ):
         return np.full(count, dim, np.intp)
     unit, rank = factorise(matrix, sd)
-    if min(rank.tolist(), default=matrix.shape[-1]) == matrix.shape[-1]:
+    if rank.tolist() == [dim] * count:
         return rank
     deficient = np.flatnonzero(rank < matrix.shape[-1])
     # A pivot that is only noise blows up the rest, so try again without such pivots.

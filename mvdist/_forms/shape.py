@@ -38,7 +38,7 @@ class Shape:
 
     def __post_init__(self) -> None:
         self.dim: int = self.sd.shape[-1]
-        self.singular: bool = min(self.rank.tolist(), default=self.dim) < self.dim
+        self.singular: bool = min([self.dim, *self.rank.tolist()]) < self.dim
 
     @property
     def matrix(self) -> Floats:

@@ -24,10 +24,13 @@ def has(kind: int, slabs: Slabs, question: Question[Any]) -> Mask | bool:
     """Mark the rows that have this kind of structure, and whose solver can answer this question."""
     faces = slabs.faces
     structure = patterns.classify(faces)
-    if structure is None or (len(faces) == 1 and structure.kinds.item() != kind):
+    if structure is None:
         return False
-    if len(faces) == 1 and isinstance(question, ProbabilityQuestion):  # the commonest call needs no arrays
-        return True
+    if len(structure.kinds) == 1:  # the commonest call needs no arrays
+        if structure.kinds.item() != kind:
+            return False
+        if isinstance(question, ProbabilityQuestion):
+            return True
     fits = structure.kinds == kind
     if not isinstance(question, ProbabilityQuestion):
         if isinstance(question, GradientQuestion):

@@ -101,10 +101,10 @@ def cholesky(double[:, :, ::1] corr, double tolerance):
     """
     cdef blas_int d = corr.shape[1], rank = 0, info = 0
     cdef Py_ssize_t k, i, j
-    ranks = np.empty(corr.shape[0], np.intp)
+    ranks, memory = np.empty(corr.shape[0], np.intp), bytearray(d * (2 * sizeof(double) + sizeof(blas_int)))
     cdef Py_ssize_t[::1] out = ranks
-    cdef blas_int[::1] pivots = np.empty(d, f"i{sizeof(blas_int)}")
-    cdef double[::1] work = np.empty(2 * d)
+    cdef double* work = <double*><char*>memory
+    cdef blas_int* pivots = <blas_int*>(work + 2 * d)
     with nogil:
         for k in range(corr.shape[0]):
             dpstrf("U", &d, &corr[k, 0, 0], &d, &pivots[0], &rank, &tolerance, &work[0], &info)

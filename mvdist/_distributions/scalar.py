@@ -74,9 +74,10 @@ class ScalarLaw(Distribution):
                     return float64(value + self._loc)
                 return float64(value if want & _LOG else math.exp(value))
         options = parse(given or {})
+        self._paired(name, x, 0)
         if options.method not in ("auto", "contour"):
-            return self._by_region(self._paired(name, x, 0), want, given or {})
-        points = view_floats(name, self._paired(name, x, 0))
+            return self._by_region(x, want, given or {})
+        points = view_floats(name, x)
         shape = broadcast(2 + len(self._parameters), **{name: points.shape, "the parameters": self._batch})
         values, shortfall, start = np.empty(math.prod(shape)), Shortfall(), 0
         want ^= _UPPER * options.complement

@@ -49,7 +49,8 @@ TABLE = Table(
         tallis.solver(solve),
         pairwise.SOLVER,
         polygon.SOLVER,
-        # A row has only one kind of structure. The band is first, as its rule is quicker than the asking.
+        # A row has only one kind of structure, so the order of these affects time alone. The band is first,
+        # since a small one is solved in less time than it takes to ask the others.
         tridiagonal.SOLVER,
         independent.SOLVER,
         *blocks.by_blocks(solve),

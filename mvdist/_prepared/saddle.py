@@ -34,6 +34,11 @@ class Saddle(NamedTuple):
     def log_s(self) -> Floats:
         return self.tilts[:, LOG_S].copy()
 
+    @property
+    def standard_precisions(self) -> Floats:
+        """The `precisions` for faces of unit variance, in which they can be compared."""
+        return self.precisions * self.system.scale**2
+
 
 @shared
 def of_all_faces(slabs: Slabs) -> Saddle:
@@ -47,7 +52,7 @@ def of_active_faces(slabs: Slabs) -> Saddle:
     """The saddle with the variables following the faces that hold the mass."""
     first = of_all_faces(slabs)
     weights = np.empty_like(first.precisions)
-    np.put_along_axis(weights, first.system.order, first.precisions * first.system.scale**2 + 1e-9, axis=1)
+    np.put_along_axis(weights, first.system.order, first.standard_precisions + 1e-9, axis=1)
     if active_faces.fits(slabs):
         system, steering, _ = active_faces.steer(slabs, first.log_s, weights)
     else:

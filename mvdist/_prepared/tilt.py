@@ -110,7 +110,7 @@ def tilted(slabs: Slabs) -> Tilted:
     best = _at_saddle(slabs, first)
     if slabs.faces.count == slabs.faces.rank:
         # A face that is tight alone may be idle beside the others. Drawn first, it ranges far too widely.
-        holds = 1 + first.precisions * first.system.scale**2
+        holds = 1 + first.standard_precisions
         is_misplaced = holds > _MISPLACED * np.minimum.accumulate(holds, axis=1)
         if len(rows := np.flatnonzero(is_misplaced.any(axis=1))):
             misplaced, best = slabs.subset(rows), best.copy()

@@ -35,9 +35,7 @@ _MOST_NUMBERS = 2**24
 _ROUNDING = 1e-10  # in standard deviations: what the quantiles of a thin interval keep
 _LEAST_SHARE = 0.03  # of the last change, as the error; these rules can slow down after a fast start
 _THIN = 1e-3  # a face's width, in conditional standard deviations
-_WIDEST = (
-    1e150  # a wider face counts as open, since it may overflow at some of a t's scales and not at others
-)
+_WIDEST = 1e150  # a wider face counts as open, since it may overflow at only some of a t's scales
 _NUMBER_COST = 20  # nanoseconds
 _MOST_SIDES = {1: math.inf, 2: 300, 3: 32}  # by rank, where there are vertices to find
 _SIDES_AT_ONCE = 8  # against which every candidate vertex is checked

@@ -36,7 +36,7 @@ def solve(prepare: Callable[..., Task], options: Options, dtype: Any = float, /,
         name: view_floats(name, value) for name, value in numbers.items() if value is not None
     }
     shape = broadcast(**{name: array.shape for name, array in arrays.items()})
-    shared_index(**{name: (numbers[name], 0) for name in arrays})
+    shared_index(**{name: (numbers[name], 0) for name in arrays})  # raises if the wrong rows would meet
     if (size := math.prod(shape)) > MAX_ENTRIES:
         raise ValueError(f"the arguments broadcast to shape {shape}; a call takes {MAX_ENTRIES:,} entries")
     varying = {name: np.broadcast_to(array, shape) for name, array in arrays.items() if array.ndim}

@@ -231,8 +231,8 @@ def _errors(model: Model, maximum: Maximum) -> tuple[Floats, Floats | None]:
 def _redundant(slopes: Floats) -> Mask:
     """The parameters that can change, with others, and leave the matrix as it is.
 
-    A rotation hardly moves a row of small loadings. The matrix's own slopes show so slight a
-    move, which the information is too rough for.
+    A rotation hardly moves a row of small loadings. The matrix's own slopes show so slight a move, which
+    the information is too rough for.
     """
     values, vectors = np.linalg.eigh(slopes.T @ slopes)
     return np.asarray(np.linalg.norm(vectors[:, values <= 1e-14 * values[-1]], axis=1) > _MOVED**2)
